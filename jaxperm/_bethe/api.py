@@ -1,14 +1,17 @@
-"""The Bethe log-permanent and marginals, as callers see them."""
+"""The Bethe log-permanent, as callers see it."""
 
 from typing import Any, NamedTuple
 
-import jax
+import jax.numpy as jnp
 from jax import Array
 
-from jaxperm._arguments import Arguments, check_arguments
-from jaxperm._arrays import is_traced
-from jaxperm._bethe.energy import FixedPoint
-from jaxperm._bethe.options import MAX_ITER, Options, check_options, checked
+from jaxperm._bethe.derivatives import fixed_point
+from jaxperm._input.arguments import Arguments
+from jaxperm._input.checks import check_arguments
+from jaxperm._input.options import Options, check_options, checked
+from jaxperm._input.padding import pad
+from jaxperm._input.problem import Problem, forbidden
+from jaxperm._transforms.settings import compiled, with_default_settings
 
 
 class Solution(NamedTuple):
@@ -21,6 +24,8 @@ class Solution(NamedTuple):
         iterations: `(...,)` the number of sweeps.
         residual: `(...,)` the largest L1 distance between a row's beliefs and the columns' beliefs about that row.
         messages: `(..., n, m)` the logarithms of the columns' messages, to pass as `init`. They have no derivative.
+
+    For a `Sparse` or BCOO matrix, `marginals` and `messages` have the shape of its values.
     """
 
     log_permanent: Array
@@ -31,18 +36,34 @@ class Solution(NamedTuple):
     messages: Array
 
 
-def _run(arguments: Arguments, options: Options, wanted: tuple[str, ...]) -> FixedPoint:
-    return options.run(arguments.problem(), *wanted)
+@compiled
+def _solve(arguments: Arguments, options: Options) -> Solution:
+    problem = arguments.problem()
+    point = fixed_point(problem, options, "beliefs", "messages")
+    messages = point.messages
+    if problem.pattern is not None and arguments.has_dense_results:
+        messages = _fill_messages(problem, messages)[..., : arguments.shape[0], : arguments.shape[1]]
+    else:
+        messages = arguments.publish(problem, messages)
+    beliefs = arguments.publish(problem, point.beliefs.pairs)
+    return Solution(point.value, beliefs, point.converged, point.iterations, point.residual, messages)
 
 
-_run_compiled = jax.jit(_run, static_argnames="wanted")
+def _fill_messages(problem: Problem, messages: Array) -> Array:
+    """Dense messages from listed ones. A forbidden pair hears its column's least."""
+    is_listed = problem.edges.pairs != forbidden(problem.from_logits)
+    dense = problem.scatter(jnp.where(is_listed, messages, jnp.inf), jnp.inf)
+    least = jnp.nan_to_num(dense.min(-2, keepdims=True), posinf=0)
+    return jnp.where(dense == jnp.inf, least, dense)
 
 
-def bethe(arguments: Arguments, options: Options, wanted: tuple[str, ...] = ()) -> FixedPoint:
-    # Under jax.grad, a jit here would trace the solver once for the value alone, and then again.
-    return (_run if is_traced(arguments, options) else _run_compiled)(arguments, options, wanted)
+@compiled
+def _log_permanent(arguments: Arguments, options: Options) -> tuple[Array, Array]:
+    point = fixed_point(arguments.problem(), options)
+    return point.value, point.converged
 
 
+@with_default_settings
 def solve(
     weights: Any,
     *,
@@ -51,24 +72,26 @@ def solve(
     col_mask: Any = None,
     unmatched_rows: Any = None,
     unmatched_cols: Any = None,
+    fraction: Any = 1.0,
     tol: Any = None,
-    max_iter: Any = MAX_ITER,
+    max_iter: Any = None,
     damping: Any = 0.0,
     init: Any = None,
 ) -> Solution:
     """Run belief propagation on each matrix, and say how it ended.
 
     Args:
-        weights: `(..., n, m)` non-negative matrices. Leading axes are a batch.
+        weights: `(..., n, m)` non-negative matrices, or a `Sparse`, BCOO or SciPy matrix. Leading axes are a batch.
         from_logits: whether `weights` and both `unmatched_*` are logarithms; -inf then forbids a pair.
         row_mask: `(..., n)` booleans. The result is that of the submatrix, whatever the padding holds.
         col_mask: `(..., m)` likewise.
         unmatched_rows: the weight of leaving each row out, broadcast to `(..., n)`.
         unmatched_cols: likewise, `(..., m)`. With one of the two given, the other side is matched in full. With
             neither, the smaller side is.
+        fraction: from 0, Sinkhorn's scaling, to 1, Bethe's approximation. Below 1 the beliefs are softer.
         tol: the disagreement between row and column beliefs at which a matrix stops. The default is 1e-4 in float32
             and 1e-9 in float64.
-        max_iter: the most sweeps that a matrix gets.
+        max_iter: the most sweeps that a matrix gets. The default is 5,000, and 100,000 for sparse input.
         damping: the share, in [0, 1), of the old log-message that is kept in each sweep.
         init: the `messages` of an earlier solution, as a warm start.
 
@@ -88,12 +111,15 @@ def solve(
     Reference:
         Huang and Jebara, Approximating the Permanent with Belief Propagation, arXiv:0908.1769.
     """
-    arguments = check_arguments(weights, from_logits, row_mask, col_mask, unmatched_rows, unmatched_cols)
-    point = bethe(arguments, check_options(arguments, tol, max_iter, damping, init), ("beliefs", "messages"))
-    beliefs, messages = arguments.trim(point.beliefs.pairs), arguments.trim(point.messages)
-    return Solution(point.value, beliefs, point.converged, point.iterations, point.residual, messages)
+    arguments = check_arguments(weights, from_logits, row_mask, col_mask, unmatched_rows, unmatched_cols, fraction)
+    arguments.require_room_for_results("solve")
+    options = check_options(arguments, tol, max_iter, damping, init)
+    padding = pad(arguments, options)
+    found = _solve(padding.arguments, padding.options(options))
+    return found._replace(marginals=padding.crop_pairs(found.marginals), messages=padding.crop_pairs(found.messages))
 
 
+@with_default_settings
 def log_permanent(
     weights: Any,
     *,
@@ -102,51 +128,24 @@ def log_permanent(
     col_mask: Any = None,
     unmatched_rows: Any = None,
     unmatched_cols: Any = None,
+    fraction: Any = 1.0,
     tol: Any = None,
-    max_iter: Any = MAX_ITER,
+    max_iter: Any = None,
     damping: Any = 0.0,
     init: Any = None,
 ) -> Array:
     """The Bethe log-permanent of each matrix: `(..., n, m)` gives `(...,)`.
 
-    It is the maximum of `Σ B log W − B log B + (1 − B) log(1 − B)` over doubly stochastic B, and lies between
-    `log per W − (n/2) log 2` and `log per W`. Its gradient in the logits is `marginals`. Without a matching of
-    positive weight it is -inf, with gradient 0. The arguments are those of `solve`.
+    It is the maximum of `Σ B log W − B log B + c (1 − B) log(1 − B)` over doubly stochastic B, with c the fraction.
+    At c = 1 it lies between `log per W − (n/2) log 2` and `log per W`. Its gradient in the logits is `marginals`.
+    Without a matching of positive weight it is -inf, with gradient 0. The arguments are those of `solve`.
 
     Example:
         >>> import jax.numpy as jnp, jaxperm
         >>> print(f"{jaxperm.log_permanent(jnp.ones((10, 10))):.3f}")  # 10 log 10 + 90 log 0.9
         13.543
     """
-    arguments = check_arguments(weights, from_logits, row_mask, col_mask, unmatched_rows, unmatched_cols)
-    point = bethe(arguments, check_options(arguments, tol, max_iter, damping, init))
-    return checked(point.value, point.converged)
-
-
-def marginals(
-    weights: Any,
-    *,
-    from_logits: bool = False,
-    row_mask: Any = None,
-    col_mask: Any = None,
-    unmatched_rows: Any = None,
-    unmatched_cols: Any = None,
-    tol: Any = None,
-    max_iter: Any = MAX_ITER,
-    damping: Any = 0.0,
-    init: Any = None,
-) -> Array:
-    """The belief that row i is matched to column j: `(..., n, m)` gives `(..., n, m)`.
-
-    A row or column falls short of 1 by the belief that it is unmatched. Derivatives come from the fixed point, in
-    both modes. They are 0 where the beliefs are a hard assignment, and along exact ties. The arguments are those of
-    `solve`.
-
-    Example:
-        >>> import jaxperm
-        >>> print(jaxperm.marginals([[1.0, 3.0]]).round(2))
-        [[0.25 0.75]]
-    """
-    arguments = check_arguments(weights, from_logits, row_mask, col_mask, unmatched_rows, unmatched_cols)
-    point = bethe(arguments, check_options(arguments, tol, max_iter, damping, init), ("beliefs",))
-    return checked(arguments.trim(point.beliefs.pairs), point.converged)
+    arguments = check_arguments(weights, from_logits, row_mask, col_mask, unmatched_rows, unmatched_cols, fraction)
+    options = check_options(arguments, tol, max_iter, damping, init)
+    padding = pad(arguments, options)
+    return checked(*_log_permanent(padding.arguments, padding.options(options)))

@@ -1,40 +1,112 @@
-"""Derivatives from the fixed point. No sweep is ever differentiated."""
+"""Derivatives from the fixed point. No round is ever differentiated."""
 
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import zero_from_primal
+from jax import Array
 
-from jaxperm._bethe.curvature import respond
+from jaxperm._bethe.curvature import STIFF_BELIEF, respond
 from jaxperm._bethe.energy import FixedPoint
-from jaxperm._bethe.loop import Settings
 from jaxperm._bethe.schedule import find_fixed_point
-from jaxperm._problem import Problem
+from jaxperm._bethe.sweep import Settings, unmatched_power
+from jaxperm._input.options import Options
+from jaxperm._input.problem import COLS, ROWS, SIDES, Edges, Problem, log_or_zero, per_matrix
+from jaxperm._transforms.derivatives import dense_tangent, is_constant, no_tangent, with_derivative
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def fixed_point(problem: Problem, settings: Settings, wanted: frozenset[str]) -> FixedPoint:
-    """`find_fixed_point`, differentiable in the value, the beliefs and the slopes."""
-    return find_fixed_point(problem, settings, wanted)
+def fixed_point(problem: Problem, options: Options, *wanted: str) -> FixedPoint:
+    """Solve a problem, differentiably in the value and the beliefs. `wanted` names the large fields to fill."""
+    batch, tol = problem.batch_shape, options.tol
+    if problem.pattern is None:
+        # Without a perfect matching some row disagrees by 1/n or more. So the first round, which does not look for
+        # forbidden pairs, proves by converging that a matching exists.
+        tol = jnp.minimum(tol, 0.5 / max(problem.shape))
+    settings = Settings(
+        jnp.broadcast_to(tol, batch),
+        jnp.broadcast_to(options.max_iter, batch),
+        None if options.damping is None else jnp.broadcast_to(options.damping, batch),
+        None if options.init is None else jnp.broadcast_to(options.init, problem.edges.pairs.shape),
+    )
+    return _fixed_point(frozenset(wanted), problem, settings)
 
 
-@fixed_point.defjvp
 def _fixed_point_jvp(
-    wanted: frozenset[str], primals: tuple[Problem, Settings], tangents: tuple[Problem, Any]
+    wanted: frozenset[str], primals: tuple[Problem, Settings], tangents: Any
 ) -> tuple[FixedPoint, FixedPoint]:
-    problem, direction = primals[0], tangents[0].edges
+    problem, by_fraction = primals[0], None if is_constant(tangents[0].fraction) else tangents[0].fraction
+    direction = dense_tangent(tangents[0].edges, problem.edges)
     gradient_field = "beliefs" if problem.from_logits else "slopes"
-    second_order = bool(wanted & {"beliefs", "slopes"})
-    point = fixed_point(*primals, wanted | {gradient_field} | ({"beliefs"} if second_order else set()))
+    second_order = bool(wanted & {"beliefs", "slopes", "balanced"})
+    needed = {gradient_field} | ({"beliefs"} if second_order or by_fraction is not None else set())
+    point = _fixed_point(wanted | needed, *primals)
     gradient = getattr(point, gradient_field)
 
-    tangent = zero_from_primal(point)._replace(value=gradient.dot(direction))
+    value = problem.dot(gradient, direction)
+    if by_fraction is not None:
+        value += by_fraction * fraction_slope(problem, point.beliefs)
+    tangent = no_tangent(point)._replace(value=value)
     if second_order:
-        change, relative = respond(point.beliefs, jax.tree.map(jnp.multiply, gradient, direction))
-        tangent = tangent._replace(beliefs=change)
+        changes = _changes(problem.with_edges(point.beliefs), gradient, direction, by_fraction)
+        tangent = tangent._replace(beliefs=changes[0])
         if "slopes" in wanted:
-            tangent = tangent._replace(slopes=jax.tree.map(jnp.multiply, point.slopes, relative))
+            tangent = tangent._replace(slopes=_slope_changes(problem, point.slopes, direction, changes[1]))
+        if "balanced" in wanted:  # log v is log B − log W + log R
+            tangent = tangent._replace(balanced=(direction, changes[1].pairs + problem.spread(changes[2], ROWS)))
     unwanted: dict[str, Any] = dict.fromkeys({"beliefs", "slopes"} - wanted)
     return point._replace(**unwanted), tangent._replace(**unwanted)
+
+
+_fixed_point = with_derivative(find_fixed_point, _fixed_point_jvp)
+
+
+def fraction_slope(problem: Problem, beliefs: Edges) -> Array:
+    """The derivative of the value in the fraction."""
+    lines = [-0.5 * line * log_or_zero(line) for line in beliefs[1:] if line is not None]
+    return problem.total([(1 - beliefs.pairs) * log_or_zero(1 - beliefs.pairs), *lines])
+
+
+@jax.jit
+def _changes(
+    optimum: Problem, gradient: Edges, direction: Edges, by_fraction: Array | None
+) -> tuple[Edges, Edges, Array]:
+    """dB, the part of d log B that is not d log W itself, and d log R. All are finite at a weight of 0."""
+    beliefs = optimum.edges
+    fraction = 1 if optimum.fraction is None else per_matrix(optimum.fraction, beliefs.pairs)
+    power = 1 if optimum.fraction is None else unmatched_power(optimum.fraction)[..., None]
+    # A change of the fraction acts as this change of the logits.
+    tilt = Edges(0.0, *(None if line is None else 0.0 for line in beliefs[1:]))  # type: ignore[arg-type]
+    if by_fraction is not None:
+        logs = [None if line is None else -0.5 * log_or_zero(line) for line in beliefs[1:]]
+        tilt = jax.tree.map(lambda x: x * per_matrix(by_fraction, x), Edges(-log_or_zero(1 - beliefs.pairs), *logs))
+    push = jax.tree.map(lambda g, d, b, t: g * d + b * t, gradient, direction, beliefs, tilt)  # B ∘ d log W
+
+    # In weights d log W can be infinite, so a small belief takes its push directly, and only the rest is solved for.
+    is_large = beliefs.pairs > STIFF_BELIEF
+    large, small = jnp.where(is_large, beliefs.pairs, 1), jnp.where(is_large, 0, beliefs.pairs)
+    if optimum.from_logits:
+        force, direct = direction.pairs + tilt.pairs, None
+        lines = [jnp.zeros_like(optimum.line_sums(beliefs.pairs, side)) for side in SIDES]
+    else:
+        force = push.pairs * jnp.where(is_large, 1 / large, fraction / (1 - small))
+        direct = jnp.where(is_large, 0, push.pairs)
+        lines = [-optimum.line_sums(direct, side) for side in SIDES]
+    if beliefs.has_slack:
+        lines = [lines[side] - power * push.unmatched(side) for side in SIDES]
+    flows, alpha, beta = respond(optimum, Edges(force, *lines))
+
+    pairs = flows if direct is None else flows + direct
+    by_lines = fraction * pairs / (1 - small) - optimum.spread(alpha, ROWS) - optimum.spread(beta, COLS)
+    relative = jnp.where(is_large, (pairs - push.pairs) / large, by_lines) + tilt.pairs
+    if not beliefs.has_slack:
+        return Edges(pairs), Edges(relative), alpha
+    rows, cols = (power * (push.unmatched(k) - beliefs.unmatched(k) * x) for k, x in enumerate((alpha, beta)))
+    return Edges(pairs, rows, cols), Edges(relative, power * (tilt.rows - alpha), power * (tilt.cols - beta)), alpha
+
+
+def _slope_changes(problem: Problem, slopes: Edges, direction: Edges, relative: Edges) -> Edges:
+    if problem.fraction is not None and problem.edges.has_slack:  # an unmatched belief grows faster than its weight
+        excess, weights = unmatched_power(problem.fraction)[..., None] - 1, problem.edges
+        own = [direction.unmatched(k) / jnp.where(weights.unmatched(k) > 0, weights.unmatched(k), 1) for k in SIDES]
+        relative = Edges(relative.pairs, *(relative.unmatched(k) + excess * own[k] for k in SIDES))
+    return jax.tree.map(jnp.multiply, slopes, relative)

@@ -1,18 +1,19 @@
 """The value and the beliefs, from the messages of a tile's last sweep."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxperm._bethe.loop import Run
-from jaxperm._bethe.sums import add_up, at_most, log_none_of
-from jaxperm._bethe.sweep import COLS, DOMINANT, ROWS, Side
-from jaxperm._problem import Edges
+from jaxperm._bethe.sweep import DOMINANT, Graph, Heard, beliefs, send, unmatched_beliefs
+from jaxperm._input.problem import COLS, ROWS, Edges
+from jaxperm._structure.layouts import Dense
+from jaxperm._structure.sums import add_up, at_most, log_none_of, where
 
 
 class FixedPoint(NamedTuple):
-    """What the engine returns. The last three are None unless asked for: each is as large as the input."""
+    """What the engine returns. The last four are None unless asked for: each is as large as the input."""
 
     value: Array
     converged: Array
@@ -21,42 +22,72 @@ class FixedPoint(NamedTuple):
     beliefs: Any = None  # Edges: the derivative of the value in the logits
     slopes: Any = None  # Edges: the derivative of the value in the weights
     messages: Any = None  # log v
+    balanced: Any = None  # the logits less a constant along each line, as Edges, and log v for those
 
 
-def log_complements(rows: Side) -> Array:
-    """Σ_i log(1 − B_ij) for each column, from the rows' beliefs."""
-    if rows.certainty is None:
-        return log_none_of(rows.beliefs)
-    # 1 − B is exact for the dominant belief from the others' sum, and for the rest by log1p.
-    return add_up(
-        jnp.where(rows.beliefs > DOMINANT, -jnp.log(rows.certainty), jnp.log1p(-at_most(rows.beliefs, 1))), COLS
-    )
+class Run(NamedTuple):
+    """A last sweep. The columns' terms may be left out: the value does without them."""
+
+    rows: Heard
+    cols: Heard
+    residual: Array
+
+    def heard_by_cols(self, graph: Graph) -> Heard:
+        if self.cols.terms is not None:
+            return self.cols
+        return self.cols._replace(terms=send(graph, self.rows, ROWS, graph.weights.pairs))
 
 
-def bethe_value(run: Run, complements: Array, row_shift: Any, col_shift: Any) -> Array:
-    """Σ_i log(r + Σ W v) + Σ_j log(c + Σ W u) − Σ_ij log(1 + W u v), where 1 + W u v = 1 / (1 − B).
+def blank_run(graph: Graph, row_terms: Array, sharp: bool) -> Run:
+    lanes = row_terms.shape[2 if isinstance(graph.layout, Dense) else 1 :]
+    rows, cols = (jnp.ones((size, *lanes), row_terms.dtype) for size in graph.layout.shape)
+    heard = Heard(row_terms, rows, rows if sharp else None), Heard(None, cols, cols if sharp else None)
+    return Run(*heard, jnp.ones(lanes, row_terms.dtype))
 
-    The sweeps saw the logits less the shifts. Unlike the free energy at the beliefs, this form errs only to second
-    order in the messages.
+
+def log_complements(graph: Graph, rows: Heard) -> Array:
+    """Σ_i log(1 − B_ij) for each column, from the rows' beliefs. After a sharp sweep, without dominant ones."""
+    own = beliefs(graph, rows, ROWS)
+    if rows.rest is not None:
+        own = where(rows.terms > DOMINANT * graph.layout.spread(rows.total, ROWS), 0, own)
+    return log_none_of(own) if isinstance(graph.layout, Dense) else graph.layout.sum(jnp.log1p(-own), COLS)
+
+
+def value(graph: Graph, run: Run, complements: Array, row_shift: Any, col_shift: Any) -> Array:
+    """Σ_i log R + Σ_j log C + c Σ_ij log(1 − B), for sweeps that saw the logits less the shifts.
+
+    Unlike the free energy at the beliefs, this form errs only to second order in the messages.
     """
-    by_row = row_shift - jnp.log(run.rows.scale)
-    by_col = col_shift - jnp.log(run.cols.scale) + complements
-    return (add_up(by_row, COLS) + add_up(by_col, ROWS))[0, 0]
+    fraction, rows = 1 if graph.fraction is None else graph.fraction, run.rows
+    by_row, by_col = row_shift + jnp.log(rows.total), col_shift + jnp.log(run.cols.total) + fraction * complements
+    if rows.rest is not None:
+        is_dominated = graph.layout.max(rows.terms, ROWS) > DOMINANT * rows.total
+        by_row += fraction * jnp.log(where(is_dominated, at_most(rows.rest / rows.total, 1), 1))
+    lines = [by_row + by_col] if by_row.shape == by_col.shape else [by_row, by_col]
+    return functools.reduce(jnp.add, [add_up(line, 0, fused=True) for line in lines])
 
 
-def beliefs(weights: Edges, run: Run) -> Edges:
-    pairs = run.heard_by_cols(weights).beliefs
-    if not weights.has_slack:
+def all_beliefs(graph: Graph, run: Run) -> Edges:
+    pairs = at_most(beliefs(graph, run.heard_by_cols(graph), COLS), 1)
+    if not graph.weights.has_slack:
         return Edges(pairs)
-    return Edges(pairs, weights.rows * run.rows.scale[:, 0], weights.cols * run.cols.scale[0])
+    return Edges(pairs, unmatched_beliefs(graph, run.rows.total, ROWS), unmatched_beliefs(graph, run.cols.total, COLS))
 
 
-def messages(weights: Edges, run: Run) -> Array:
+def messages(graph: Graph, run: Run) -> Array:
     """log v for the sweep that would come next."""
-    return jnp.log(run.heard_by_cols(weights).send(1))
+    return jnp.log(send(graph, run.heard_by_cols(graph), COLS, 1))
 
 
-def slopes(weights: Edges, run: Run) -> Edges:
+def slopes(graph: Graph, run: Run) -> Edges:
     """B / W, in a form that holds at W = 0 too."""
-    pairs = run.rows.send(run.cols.scale)
-    return Edges(pairs, run.rows.scale[:, 0], run.cols.scale[0]) if weights.has_slack else Edges(pairs)
+    pairs = send(graph, run.rows, ROWS, graph.layout.spread(1 / run.cols.total, COLS))
+
+    def unmatched(total: Array, side: int) -> Array:
+        if graph.fraction is None:
+            return 1 / total
+        return (graph.weights.unmatched(side) / total) ** ((1 - graph.fraction) / (1 + graph.fraction)) / total
+
+    if not graph.weights.has_slack:
+        return Edges(pairs)
+    return Edges(pairs, unmatched(run.rows.total, ROWS), unmatched(run.cols.total, COLS))

@@ -1,61 +1,52 @@
-"""Which matrices are solved together: tiles for the CPU's cache, the whole stack for an accelerator."""
+"""A stack's way through the engine: the first round tile by tile, and then what is left through a pool of lanes."""
 
 import functools
-from typing import NamedTuple
+from typing import Any
 
 import jax
-from jax import lax
+import jax.numpy as jnp
 
-from jaxperm._batching import batch_size, map_tiles, over_batch, redo
-from jaxperm._bethe.careful import solve_carefully
+from jaxperm._batching.plans import by_size
+from jaxperm._batching.pool import work_through
+from jaxperm._batching.stacks import batch_size, lanes_first, lanes_last, map_tiles, over_batch
+from jaxperm._bethe import lanes
 from jaxperm._bethe.energy import FixedPoint
-from jaxperm._bethe.loop import Settings
-from jaxperm._bethe.quick import solve_quickly
-from jaxperm._bethe.sums import MAX_UNROLLED
-from jaxperm._problem import Problem
+from jaxperm._bethe.first_round import first_round
+from jaxperm._bethe.sweep import Settings
+from jaxperm._input.problem import Problem
 
 
-class Plan(NamedTuple):
-    """How many matrices each route takes at a time."""
+def solve_stack(problem: Problem, settings: Settings, wanted: frozenset[str], size: int) -> FixedPoint:
+    """Solve a flat stack, `size` matrices at a time."""
+    advance, batch = functools.partial(lanes.advance, wanted=wanted), batch_size(problem)
+    if problem.pattern is None and "balanced" not in wanted:
 
-    quick: int
-    careful: int
+        def begin(tile: tuple[Problem, Settings]) -> Any:
+            return lanes_first(first_round(*lanes_last(tile), wanted), size)
 
-
-def cpu_plan(batch: int, n: int, m: int) -> Plan:
-    """Small matrices fill the vector lanes side by side, and large ones alone. Set by benchmarks/scaling.py.
-
-    LLVM unrolls loops of 16 or 32 lanes and then vectorises them badly. Hard matrices go one at a time: in a group
-    each waits for the slowest, which costs about what the lanes gain, and takes a quarter longer to compile.
-    """
-    if max(n, m) > MAX_UNROLLED:
-        return Plan(quick=1, careful=1)
-    return Plan(quick=64 if n * m <= 400 else 40, careful=1)
+        point, is_final, col_total = map_tiles(begin, (problem, settings), size)
+        item = lanes.Item(problem, settings, point.iterations, col_total if settings.init is None else None)
+    else:
+        item, is_final = lanes.Item(problem, settings, jnp.zeros(batch, jnp.int32), None), jnp.zeros(batch, bool)
+        point = _blank_point(problem, wanted)
+    return work_through(advance, lanes.blank, item, point, ~is_final, size)
 
 
-def accelerator_plan(batch: int, n: int, m: int) -> Plan:
-    """The hard matrices are regrouped too, so that a few of them do not keep the whole stack sweeping."""
-    return Plan(batch, max(-(-batch // 8), 2**20 // (n * m)))
-
-
-def solve_stack(problem: Problem, settings: Settings, wanted: frozenset[str], plan: Plan) -> FixedPoint:
-    """Try every matrix quickly, then gather those that need care."""
-    point, trusted = map_tiles(lambda tile: solve_quickly(tile[0], tile[1], wanted), (problem, settings), plan.quick)
-    inputs = (problem, settings, point.iterations)
-    return redo(
-        lambda group: solve_carefully(group[0], group[1], group[2], wanted), inputs, point, ~trusted, plan.careful
+def _blank_point(problem: Problem, wanted: frozenset[str]) -> FixedPoint:
+    edges, value = (
+        jax.tree.map(jnp.zeros_like, problem.edges),
+        jnp.zeros(batch_size(problem), problem.edges.pairs.dtype),
     )
+    arrays = {"beliefs": edges, "slopes": edges, "messages": edges.pairs, "balanced": (edges, edges.pairs)}
+    return FixedPoint(value, value > 0, value.astype(jnp.int32), value, **{name: arrays[name] for name in wanted})
 
 
-@functools.partial(jax.jit, static_argnames="wanted")
-def find_fixed_point(problem: Problem, settings: Settings, wanted: frozenset[str]) -> FixedPoint:
+@functools.partial(jax.jit, static_argnums=0)
+def find_fixed_point(wanted: frozenset[str], problem: Problem, settings: Settings) -> FixedPoint:
     """Solve a problem of any batch shape. `wanted` names the large fields of the result to fill."""
 
     def solve(inputs: tuple[Problem, Settings]) -> FixedPoint:
-        sizes = (batch_size(inputs), *inputs[0].edges.pairs.shape[1:])
-        cpu, other = (
-            functools.partial(solve_stack, wanted=wanted, plan=plan(*sizes)) for plan in (cpu_plan, accelerator_plan)
-        )
-        return cpu(*inputs) if sizes[0] == 1 else lax.platform_dependent(*inputs, cpu=cpu, default=other)
+        stack = functools.partial(solve_stack, *inputs, wanted)
+        return by_size(stack, lambda plan: plan.lanes(problem.pair_shape), batch_size(inputs))
 
     return over_batch(solve, (problem, settings), len(problem.batch_shape))

@@ -1,25 +1,58 @@
-"""One round of messages, on a tile of matrices `(n, m, lanes)` or on one matrix `(n, m)`.
+"""One update of the messages, for every layout and fraction.
 
-With r and c the unmatched weights, rows send u and columns send v:
+With c the fraction, the beliefs at the optimum obey `B (1 − B)^c = W / (R_i C_j)`, with a total R for each row and C
+for each column. The two sides take turns. The rows hear the terms W v, divide them by their total to get B, and send
 
-    u_ij = 1 / (r_i + Σ_{k≠j} W_ik v_ik)        v_ij = 1 / (c_j + Σ_{k≠i} W_kj u_kj)
+    u_ij = 1 / (R_i (1 − B_ij)^c)
 
-A `Side` holds the terms of one of these sums: W v for the rows, W u for the columns.
+The columns hear W u, and answer with v in the same way. At c = 1, u_ij is the reciprocal of the row's total without
+pair (i, j), which is belief propagation. At c = 0 this is Sinkhorn's scaling.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxperm._bethe.sums import CACHED_ENTRIES, add_up, add_up_unstored, at_least, at_most, largest
-from jaxperm._problem import Edges
+from jaxperm._input.problem import COLS, ROWS, Edges
+from jaxperm._structure.layouts import Dense, Layout
+from jaxperm._structure.sums import at_least, at_most, is_short, stored, top_and_rest, where
 
-ROWS, COLS = 1, 0  # the axis that each side sums over
 # The complement of a belief above this is the sum of the other beliefs, since 1 − B would cancel.
 # It is well above one half so that tied beliefs never both count.
 DOMINANT = 0.75
+
+
+class Settings(NamedTuple):
+    """The solver's options, one value for each matrix."""
+
+    tol: Array
+    max_iter: Array
+    damping: Array | None
+    init: Array | None  # log v
+
+
+class Graph(NamedTuple):
+    layout: Layout
+    weights: Edges
+    fraction: Array | None  # None for 1
+
+
+class Heard(NamedTuple):
+    """What the rows, or the columns, have heard."""
+
+    terms: Any  # for each pair: W v or W u
+    total: Array  # for each line: R or C
+    rest: Array | None  # for each line: its total without a dominant term, where beliefs may be near 1
+
+
+class Tally(NamedTuple):
+    """The bare sums behind `Heard`. A loop carries these, since each array in its carry costs a kernel."""
+
+    terms: Array
+    lead: Array  # for each line: its largest term where matrices go side by side, and else its total
+    rest: Array  # for each line: the sum of its terms without a dominant one
 
 
 def sum_limit(dtype: np.dtype) -> float:
@@ -27,79 +60,106 @@ def sum_limit(dtype: np.dtype) -> float:
     return 1e30 if dtype == np.float32 else 1e290
 
 
-class Side(NamedTuple):
-    """What the rows, or the columns, have heard.
-
-    Sums are held as reciprocals. XLA would repeat a bare sum inside every loop that reads it, but not a division.
-    """
-
-    terms: Array  # (n, m, lanes)
-    scale: Array  # (n, 1, lanes) or (1, m, lanes): 1 / the sum of the terms and the unmatched weight
-    certainty: Array | None  # 1 / (1 − the dominant belief), where beliefs may be near 1
-
-    @property
-    def beliefs(self) -> Array:
-        return self.terms * self.scale
-
-    def send(self, weights: Array | float) -> Array:
-        """The weights times this side's messages, u or v: the total without a term is the total times 1 − B.
-
-        The floor keeps the message along a forced edge finite. It gives a forbidden pair no weight.
-        """
-        complements = at_least(1 - self.beliefs, jnp.finfo(self.terms.dtype).eps)
-        if self.certainty is None:
-            return weights * self.scale / complements
-        return weights * self.scale * jnp.where(self.beliefs > DOMINANT, self.certainty, 1 / complements)
+def beliefs(graph: Graph, heard: Heard, side: int) -> Array:
+    return heard.terms * graph.layout.spread(1 / heard.total, side)
 
 
-def reciprocal_total(sums: Array, unmatched: Array | None, axis: int) -> Array:
-    total = sums if unmatched is None else sums + jnp.expand_dims(unmatched, axis)
-    limit = sum_limit(total.dtype)
-    return 1 / at_least(at_most(total, limit), 1 / limit)
+def unmatched_power(fraction: Array | None) -> Any:
+    """A line stays unmatched with belief (its unmatched weight over its total) to this power."""
+    return 1 if fraction is None else 2 / (1 + fraction)
 
 
-def listen(terms: Array, unmatched: Array | None, axis: int, sharp: bool) -> Side:
-    """Sum the terms of each row or column. `sharp` pays a second sum for accuracy at beliefs near 1."""
-    scale = reciprocal_total(add_up(terms, axis), unmatched, axis)
-    if not sharp:
-        return Side(terms, scale, None)
-    others = add_up(jnp.where(terms * scale > DOMINANT, 0, terms), axis, fused=True)
+def unmatched_beliefs(graph: Graph, total: Array, side: int) -> Array:
+    share = graph.weights.unmatched(side) / total
+    return share if graph.fraction is None else jnp.exp(unmatched_power(graph.fraction) * jnp.log(share))
+
+
+def find_total(sums: Array, unmatched: Array | None, fraction: Array | None) -> Array:
+    """The total at which a line's beliefs add up to 1."""
+    total, limit = sums if unmatched is None else sums + unmatched, sum_limit(sums.dtype)
+    total = at_least(at_most(total, limit), 1 / limit)
+    if unmatched is None or fraction is None:
+        return total
+    # Newton's method for x in `matched x + (share x)^power = 1`. It is between 1 and 1.24, which few steps settle.
+    matched, share, power = at_most(sums / total, 1), at_most(unmatched / total, 1), unmatched_power(fraction)
+    x = jnp.ones_like(total)
+    for _ in range(3 if total.dtype == np.float32 else 4):
+        rest = jnp.exp(power * jnp.log(at_least(share * x, jnp.finfo(x.dtype).tiny)))
+        x = at_least(at_most(x * (1 + (power - 1) * rest) / at_least(matched * x + power * rest, 0.5), 2), 0.5)
+    return total / x
+
+
+def _is_side_by_side(graph: Graph, terms: Array, side: int) -> bool:
+    return isinstance(graph.layout, Dense) and terms.ndim > 2 and is_short(terms, 1 - side)
+
+
+def listen_roughly(graph: Graph, terms: Array, side: int) -> Heard:
+    """One sum for each line, which is accurate while no belief is near 1."""
+    total = find_total(graph.layout.sum(terms, side), graph.weights.unmatched(side), graph.fraction)
+    return Heard(terms, total if _is_side_by_side(graph, terms, side) else stored(total), None)
+
+
+def tally(graph: Graph, terms: Array, side: int) -> Tally:
+    if _is_side_by_side(graph, terms, side):
+        return Tally(terms, *top_and_rest(terms, 1 - side))
+    total = listen_roughly(graph, terms, side).total
+    small = where(terms > DOMINANT * graph.layout.spread(total, side), 0, terms)
+    return Tally(terms, total, graph.layout.sum(small, side, fused=True))
+
+
+def listen(graph: Graph, sums: Tally, side: int) -> Heard:
+    """The totals of a tally, with the unmatched weights. They stay accurate at beliefs near 1."""
+    (terms, total, rest), unmatched = sums, graph.weights.unmatched(side)
+    if _is_side_by_side(graph, terms, side):
+        total = find_total(total + rest, unmatched, graph.fraction)
     if unmatched is not None:
-        others += jnp.expand_dims(unmatched, axis)
-    return Side(terms, scale, 1 / at_least(others * scale, jnp.finfo(terms.dtype).eps))
+        rest += unmatched if graph.fraction is None else total * unmatched_beliefs(graph, total, side)
+    # The floor keeps the message along a forced edge finite. It gives a forbidden pair no weight.
+    rest = at_least(rest, jnp.finfo(terms.dtype).eps * total)
+    is_cheap = graph.fraction is None and isinstance(graph.layout, Dense)
+    return Heard(terms, total, rest if is_cheap else stored(at_most(rest, total)))
 
 
-def sweep(weights: Edges, row_terms: Array, sharp: bool) -> tuple[Side, Side, Array]:
-    """What both sides hear, and how far they disagree. The next row terms are `cols.send(weights.pairs)`."""
-    rows = listen(row_terms, weights.rows, ROWS, sharp)
-    if not sharp and row_terms.ndim == 2 and row_terms.size > CACHED_ENTRIES:
-        return rows, *_answer_unstored(weights, rows)
-    cols = listen(rows.send(weights.pairs), weights.cols, COLS, sharp)
-    return rows, cols, _disagreement(rows, cols)
+def others(graph: Graph, heard: Heard, side: int) -> Array:
+    """For each pair, its line's total without it."""
+    total = graph.layout.spread(heard.total, side)
+    if heard.rest is None:
+        return at_least(total - heard.terms, jnp.finfo(total.dtype).eps * total)
+    return where(heard.terms > DOMINANT * total, graph.layout.spread(heard.rest, side), total - heard.terms)
 
 
-def _answer_unstored(weights: Edges, rows: Side) -> tuple[Side, Array]:
-    """The rest of a sweep. Computing the columns' terms three times costs less than one trip to main memory."""
-    scale = reciprocal_total(add_up_unstored(Side.send, (rows, weights.pairs), COLS), weights.cols, COLS)
-
-    def gap(rows: Side, pairs: Array, scale: Array) -> Array:
-        return _gap(rows, Side(rows.send(pairs), scale, None))
-
-    residual = add_up_unstored(gap, (rows, weights.pairs, scale), ROWS).max()
-    return Side(rows.send(weights.pairs), scale, None), residual
+def send(graph: Graph, heard: Heard, side: int, factors: Array | float) -> Array:
+    """The factors, such as the weights, times this side's messages."""
+    if graph.fraction is None:
+        return factors / others(graph, heard, side)
+    total = graph.layout.spread(heard.total, side)
+    return factors / (total * jnp.exp(graph.fraction * jnp.log(others(graph, heard, side) / total)))
 
 
-def _disagreement(rows: Side, cols: Side) -> Array:
-    """For each lane, the largest L1 distance between a row's beliefs and what the columns believe of that row."""
-    return largest(add_up(_gap(rows, cols), ROWS, fused=True), COLS)[0, 0]
+def damp(old: Array, new: Array, damping: Array | None) -> Array:
+    if damping is None:
+        return new
+    old, new = (jnp.minimum(x, sum_limit(new.dtype)) for x in (old, new))
+    return old**damping * new ** (1 - damping)
 
 
-def _gap(rows: Side, cols: Side) -> Array:
-    gap = jnp.abs(at_most(rows.beliefs, 2) - cols.beliefs)
-    if rows.certainty is not None and cols.certainty is not None:
-        # Near 1, beliefs agree long before they have settled, so their complements must agree too: relatively
-        # while they grow, which would else pass for convergence, and in the square root while they shrink.
-        by_row, by_col = lax.rsqrt(rows.certainty), lax.rsqrt(cols.certainty)
-        unsettled = at_least(rows.certainty * by_col * by_col - 1, 2 * (by_row - by_col))
-        gap += jnp.where((rows.beliefs > DOMINANT) & (cols.beliefs > DOMINANT), unsettled, 0)
-    return gap
+def disagreement(graph: Graph, rows: Heard, cols: Heard) -> Array:
+    """For each row, the L1 distance between its beliefs and the columns', after a sharp sweep.
+
+    Near 1, beliefs agree long before they have settled, so their complements must agree too: relatively while they
+    grow, which would else pass for convergence, and in the square root while they shrink.
+    """
+    layout = graph.layout
+    by_row, by_col = (at_most(heard.rest / heard.total, 1) for heard in (rows, cols))
+    # One array holds the gaps and, negated, the column's complement where both sides have their dominant belief.
+    # It is scaled by the row's total to end in a division, so that XLA stores it.
+    total = layout.spread(rows.total, ROWS)
+    believed = beliefs(graph, cols, COLS) * total
+    is_shared = lax.min(rows.terms, believed) > layout.spread(DOMINANT * rows.total, ROWS)
+    marks = where(is_shared, layout.spread(-by_col, COLS) * total, jnp.abs(rows.terms - believed)) / total
+    distance, by_col = layout.sum(at_least(marks, 0), ROWS), layout.sum(at_least(-marks, 0), ROWS)
+    growth, fall = by_col / by_row - 1, 2 * (jnp.sqrt(by_row) - jnp.sqrt(by_col))
+    if graph.fraction is not None:  # growth then dies away by the factor c, which bounds where the complement ends
+        end = by_row * jnp.exp(at_most(growth / at_least(1 - graph.fraction, 1e-9), 30))
+        growth, fall = growth * at_most(end, 1), fall * graph.fraction**4
+    return distance + where(by_col > 0, jnp.abs(by_row - by_col) + at_least(growth, fall), 0)

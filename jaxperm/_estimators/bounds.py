@@ -8,12 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxperm._arguments import Arguments, check_arguments
-from jaxperm._batching import over_items, search
+from jaxperm._batching.stacks import over_items, search
+from jaxperm._bethe.derivatives import fixed_point
 from jaxperm._bethe.energy import FixedPoint
-from jaxperm._bethe.options import DEFAULT_TOL, MAX_ITER, Options, check_options, checked
 from jaxperm._estimators.scaling import scale_by_support, sinkhorn
-from jaxperm._problem import Problem, safe_log
+from jaxperm._input.arguments import Arguments
+from jaxperm._input.checks import check_arguments
+from jaxperm._input.options import DEFAULT_TOL, Options, check_options, checked
+from jaxperm._input.problem import Problem, safe_log
+from jaxperm._transforms.settings import with_default_settings
 
 
 class Bounds(NamedTuple):
@@ -69,7 +72,10 @@ def _soules(matrix: Array) -> Array:
 
 def bethe_and_bounds(arguments: Arguments, options: Options, *wanted: str) -> tuple[FixedPoint, Bounds, Array]:
     problem = arguments.square_problem()
-    point = options.run(problem, *wanted)
+    if options.init is not None and arguments.pattern is not None:
+        listed = arguments.problem()
+        options = options._replace(init=listed.scatter(jnp.broadcast_to(options.init, listed.edges.pairs.shape), 0))
+    point = fixed_point(problem, options, *wanted)
     return point, *over_items(enclose, len(problem.batch_shape))(problem, point.value, point.residual)
 
 
@@ -79,6 +85,7 @@ def _bounds(arguments: Arguments, options: Options) -> tuple[Bounds, Array]:
     return bounds, point.converged
 
 
+@with_default_settings
 def log_permanent_bounds(
     weights: Any,
     *,
@@ -86,7 +93,7 @@ def log_permanent_bounds(
     row_mask: Any = None,
     col_mask: Any = None,
     tol: Any = None,
-    max_iter: Any = MAX_ITER,
+    max_iter: Any = None,
     damping: Any = 0.0,
     init: Any = None,
 ) -> Bounds:

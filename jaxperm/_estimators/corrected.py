@@ -7,12 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxperm._arguments import Arguments, check_arguments
-from jaxperm._batching import over_items, search, while_loop
-from jaxperm._bethe.curvature import build_laplacian
-from jaxperm._bethe.options import DEFAULT_TOL, MAX_ITER, Options, check_options, checked
+from jaxperm._batching.loops import while_loop
+from jaxperm._batching.stacks import over_items, search
+from jaxperm._bethe.curvature import find_curvature
+from jaxperm._bethe.laplacian import build_laplacian
 from jaxperm._estimators.bounds import bethe_and_bounds
-from jaxperm._problem import Edges
+from jaxperm._input.arguments import Arguments
+from jaxperm._input.checks import check_arguments
+from jaxperm._input.options import DEFAULT_TOL, Options, check_options, checked
+from jaxperm._input.problem import Edges
+from jaxperm._structure.layouts import Dense
+from jaxperm._transforms.settings import with_default_settings
 
 # A belief below this share of a uniform one does not join two blocks.
 _LINK = 1e-3
@@ -57,11 +62,13 @@ def _correction(beliefs: Array, forced: Array) -> tuple[Array, Array]:
     together = row_block[:, None] == row_block
     sizes = together.sum(1, dtype=beliefs.dtype)
     inside = (row_block[:, None] == col_block) & (sizes[:, None] > 1)
-    graph = build_laplacian(Edges(jnp.where(inside, beliefs, 0)))
+    layout = Dense((n, n), plain=True)
+    graph = find_curvature(layout, Edges(jnp.where(inside, beliefs, 0)), None)
+    laplacian = build_laplacian(layout, graph.conductances)
 
     is_first = row_block == jnp.arange(n)
-    minor = jnp.where(is_first[:, None] | is_first, jnp.eye(n, dtype=beliefs.dtype), graph.reduced)
-    log_tau = jnp.linalg.slogdet(minor)[1] + jnp.log(jnp.abs(graph.col_degrees)).sum()
+    minor = jnp.where(is_first[:, None] | is_first, jnp.eye(n, dtype=beliefs.dtype), laplacian.reduced())
+    log_tau = jnp.linalg.slogdet(minor)[1] + jnp.log(jnp.abs(laplacian.degrees)).sum()
     # (1 − 2B) / (1 − B)², written so that n² small beliefs do not add up their rounding.
     complements = jnp.maximum(graph.complements, jnp.finfo(beliefs.dtype).eps)
     odds = graph.beliefs.pairs / complements
@@ -104,6 +111,7 @@ def _corrected(arguments: Arguments, options: Options) -> tuple[Corrected, Array
     return Corrected(value, reliable), point.converged
 
 
+@with_default_settings
 def log_permanent_corrected(
     weights: Any,
     *,
@@ -111,7 +119,7 @@ def log_permanent_corrected(
     row_mask: Any = None,
     col_mask: Any = None,
     tol: Any = None,
-    max_iter: Any = MAX_ITER,
+    max_iter: Any = None,
     damping: Any = 0.0,
     init: Any = None,
 ) -> Corrected:

@@ -1,97 +1,123 @@
 """The exact log-permanent and its derivatives."""
 
+import functools
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxperm._arguments import Arguments, check_arguments
-from jaxperm._batching import map_tiles, over_batch, tile_size
-from jaxperm._estimators import subsets
-from jaxperm._estimators.scaling import scale_by_prices, scale_small_stack
-from jaxperm._problem import Edges, Problem, nan_unless
+from jaxperm._batching.plans import Plan
+from jaxperm._batching.stacks import in_tiles
+from jaxperm._estimators import log_subsets, subsets
+from jaxperm._estimators.scaling import scale_by_prices, scale_square_stack
+from jaxperm._input.arguments import Arguments
+from jaxperm._input.checks import check_arguments
+from jaxperm._input.problem import Edges, Problem, nan_unless, per_matrix
+from jaxperm._structure.assignment import tightened
+from jaxperm._transforms.derivatives import dense_tangent, with_derivative
+from jaxperm._transforms.settings import with_default_settings
 
 # The subsets of 26 columns take about a gigabyte with their gradient, and 26! is still within float32's range.
 MAX_SIZE = 26
-_LANES = 64  # set by benchmarks/methods.py
+_LANES = 64  # on the CPU; chosen on uniform stacks
 
 
 def require_affordable(shape: tuple[int, ...]) -> None:
     if min(shape) > MAX_SIZE:
         raise ValueError(
             f"the exact permanent costs 2^n and stops at n = {MAX_SIZE} on the smaller side, padding included; got "
-            f"{shape[0]} × {shape[1]}. Use log_permanent_corrected, log_permanent_sampled, log_permanent_bounds or "
-            'log_permanent (method="bethe")'
+            f"{shape[0]} × {shape[1]}. Use estimate, log_permanent_corrected, log_permanent_sampled, "
+            'log_permanent_bounds or log_permanent (method="bethe")'
         )
 
 
-def _goes_side_by_side(problem: Problem) -> bool:
-    return not problem.edges.has_slack and problem.edges.pairs.shape[-1] <= subsets.MAX_SIDE_BY_SIDE
-
-
 def _values(problem: Problem) -> Array:
-    """For a flat batch."""
-    if _goes_side_by_side(problem):
-        scaled = scale_small_stack(problem)
+    """For a flat batch of dense matrices."""
+    n, m = problem.shape
+    if problem.edges.has_slack:
+        scaled = jax.vmap(scale_by_prices)(problem)
+        weights = scaled.weights if n <= m else scaled.weights.transposed()
+        return scaled.restore(jax.vmap(subsets.log_partial_permanent)(weights))
+    scaled = scale_square_stack(problem)
+    if n <= subsets.MAX_SIDE_BY_SIDE:
         return scaled.restore(subsets.log_small_permanents(scaled.weights.pairs))
-    scaled = jax.vmap(scale_by_prices)(problem)
-    weights, (n, m) = scaled.weights, problem.edges.pairs.shape[1:]
-    if weights.has_slack:
-        values = jax.vmap(subsets.log_partial_permanent)(weights if n <= m else weights.transposed())
-    else:
-        values = jax.vmap(subsets.log_large_permanent)(weights.pairs)
-    return scaled.restore(values)
+    return scaled.restore(jax.vmap(subsets.log_large_permanent, in_axes=-1)(scaled.weights.pairs))
 
 
 def _values_and_gradients(problem: Problem) -> tuple[Array, Edges]:
-    values, pull_back = jax.vjp(_values, problem)
-    gradients = pull_back(jnp.ones_like(values))[0].edges
-    # An invalid matrix passes its NaN on.
-    poison = nan_unless(~jnp.isnan(values), values.dtype)
-    return values, jax.vmap(lambda edges, x: jax.tree.map(lambda g: g + x, edges))(gradients, poison)
+    values, pull_back = jax.vjp(lambda edges: _values(problem.with_edges(edges)), problem.edges)
+    poison = nan_unless(~jnp.isnan(values), values.dtype)  # an invalid matrix passes its NaN on
+    return values, jax.tree.map(lambda x: x + per_matrix(poison, x), pull_back(jnp.ones_like(values))[0])
 
 
-def _in_tiles(function: Any, problem: Problem) -> Any:
-    n, m = problem.edges.pairs.shape[-2:]
-    size = _LANES if _goes_side_by_side(problem) else tile_size(2 ** min(n, m) * max(n, m))
-    return over_batch(lambda flat: map_tiles(function, flat, size), problem, len(problem.batch_shape))
+def _log_marginals(problem: Problem) -> Edges:
+    tight, _ = tightened(problem)
+    logits, (n, m) = tight.edges.filled(-jnp.inf), problem.shape
+    logs = jax.vmap(log_subsets.log_marginals)(logits if n <= m else logits.transposed())
+    return logs if n <= m else logs.transposed()
 
 
-@jax.custom_jvp
-def exact_value(problem: Problem) -> Array:
-    return _in_tiles(_values, problem)
+@functools.partial(jax.jit, static_argnums=0)
+def _in_tiles(function: Callable[[Problem], Any], problem: Problem) -> Any:
+    n, m = problem.shape
+    goes_side_by_side = not problem.edges.has_slack and n <= subsets.MAX_SIDE_BY_SIDE and function is not _log_marginals
+
+    def size(plan: Plan) -> int:
+        return _LANES if plan.on_cpu and goes_side_by_side else plan.tile(2 ** min(n, m) * max(n, m))
+
+    return in_tiles(function, problem, len(problem.batch_shape), size)
 
 
-@jax.custom_jvp
-def exact_value_and_gradient(problem: Problem) -> tuple[Array, Edges]:
-    return _in_tiles(_values_and_gradients, problem)
+def _in_tiles_jvp(function: Callable[[Problem], Any], primals: tuple[Problem], tangents: tuple[Problem]) -> Any:
+    problem, direction = primals[0], dense_tangent(tangents[0].edges, primals[0].edges)
+    if function is _values:
+        value, gradient = _compute(_values_and_gradients, problem)
+        return value, problem.dot(gradient, direction)
+    return _differentiate_whole(function, problem, direction)
 
 
-@exact_value.defjvp
-def _value_jvp(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Array, Array]:
-    value, gradient = jax.jit(exact_value_and_gradient)(*primals)
-    return value, gradient.dot(tangents[0].edges)
-
-
-@exact_value_and_gradient.defjvp
-@jax.jit
-def _gradient_jvp(primals: tuple[Problem], tangents: tuple[Problem]) -> Any:
+@functools.partial(jax.jit, static_argnums=0)
+def _differentiate_whole(function: Callable[[Problem], Any], problem: Problem, direction: Edges) -> Any:
     """Second and higher derivatives go through the sum itself, for the whole stack at once."""
+    batch = problem.batch_shape
 
-    def whole(problem: Problem) -> tuple[Array, Edges]:
-        batch = problem.batch_shape
-        flat = jax.tree.map(lambda x: x.reshape(-1, *x.shape[len(batch) :]), problem)
-        return jax.tree.map(lambda x: x.reshape(*batch, *x.shape[1:]), _values_and_gradients(flat))
+    def whole(edges: Edges) -> Any:
+        flat = jax.tree.map(lambda x: x.reshape(math.prod(batch), *x.shape[len(batch) :]), problem.with_edges(edges))
+        return jax.tree.map(lambda x: x.reshape((*batch, *x.shape[1:])), function(flat))
 
-    return jax.jvp(whole, primals, tangents)
+    return jax.jvp(whole, (problem.edges,), (direction,))
+
+
+_compute = with_derivative(_in_tiles, _in_tiles_jvp)
+
+
+def exact_value(problem: Problem) -> Array:
+    return _compute(_values, problem.dense())
+
+
+def exact_value_and_beliefs(problem: Problem) -> tuple[Array, Edges]:
+    dense = problem.dense()
+    value, gradient = _compute(_values_and_gradients, dense)
+    if not problem.from_logits:  # a slope at a weight of 0 may have overflowed
+        gradient = jax.tree.map(lambda x, w: jnp.minimum(x, jnp.finfo(x.dtype).max) * w, gradient, dense.edges)
+    return value, gradient._replace(pairs=problem.gather(gradient.pairs, 0))
+
+
+def exact_log_beliefs(problem: Problem) -> Edges:
+    """For a problem in logits. The unmatched parts are never None."""
+    logs = _compute(_log_marginals, problem.dense())
+    return logs._replace(pairs=problem.gather(logs.pairs, -jnp.inf))
 
 
 @jax.jit
-def exact(arguments: Arguments) -> Array:
+def _exact(arguments: Arguments) -> Array:
     return exact_value(arguments.problem())
 
 
+@with_default_settings
 def log_permanent_exact(
     weights: Any,
     *,
@@ -117,4 +143,5 @@ def log_permanent_exact(
     """
     arguments = check_arguments(weights, from_logits, row_mask, col_mask, unmatched_rows, unmatched_cols)
     require_affordable(arguments.shape)
-    return exact(arguments)
+    arguments.require_dense("log_permanent_exact")
+    return _exact(arguments)

@@ -8,15 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxperm._arguments import Arguments, check_arguments
-from jaxperm._arrays import as_key
-from jaxperm._batching import for_each_with_key, repeat, tile_size
+from jaxperm._batching.loops import repeat
+from jaxperm._batching.stacks import for_each_with_key
 from jaxperm._estimators.proposal import build_proposal, draw
 from jaxperm._estimators.scaling import scale_by_support
-from jaxperm._problem import Problem, nan_unless
+from jaxperm._input.arguments import Arguments
+from jaxperm._input.arrays import as_count, as_key, is_readable
+from jaxperm._input.checks import check_arguments
+from jaxperm._input.options import first_of, warn
+from jaxperm._input.problem import Problem, nan_unless
+from jaxperm._transforms.derivatives import with_derivative
+from jaxperm._transforms.settings import with_default_settings
 
 # Draws are made this many at a time, which bounds the memory.
 _CHUNK = 512
+# With fewer effective samples the draws have missed the heavy matchings: see benchmarks/reliability.py.
+_LEAST_EFFECTIVE = 100
 
 
 class Sampled(NamedTuple):
@@ -61,26 +68,28 @@ def _estimate(key: Array, problem: Problem, num_samples: int) -> Sampled:
     return Sampled(value, *(jnp.where(jnp.isfinite(scaled.offset), x, failure) for x in (error, effective)))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def _estimate_all(key: Array, problem: Problem, num_samples: int) -> Sampled:
+def _estimate_each(num_samples: int, key: Array, problem: Problem) -> Sampled:
     n = problem.edges.pairs.shape[-1]
     estimate = functools.partial(_estimate, num_samples=num_samples)
-    return for_each_with_key(estimate, key, problem, problem.batch_shape, tile_size(n * max(n, 8 * _CHUNK)))
+    return for_each_with_key(estimate, key, problem, problem.batch_shape, n * max(n, 8 * _CHUNK))
 
 
-@_estimate_all.defjvp
 def _no_derivative(*_: Any) -> Any:
     raise TypeError(
-        "log_permanent_sampled has no derivative: differentiate log_permanent_corrected or log_permanent, "
+        "log_permanent_sampled has no derivative: differentiate estimate or log_permanent, "
         "or pass its input through jax.lax.stop_gradient"
     )
 
 
+_estimate_all = with_derivative(_estimate_each, _no_derivative)
+
+
 @functools.partial(jax.jit, static_argnames="num_samples")
 def _sampled(key: Array, arguments: Arguments, num_samples: int) -> Sampled:
-    return _estimate_all(key, arguments.square_problem(), num_samples)
+    return _estimate_all(num_samples, key, arguments.square_problem())
 
 
+@with_default_settings
 def log_permanent_sampled(
     key: Array,
     weights: Any,
@@ -93,7 +102,8 @@ def log_permanent_sampled(
     """Estimate the true log-permanent of each square matrix, with a standard error that falls as 1/√num_samples.
 
     Matchings are drawn row by row from the Sinkhorn-scaled matrix, at O(n²) each. The memory does not grow with
-    `num_samples`, which must be static under `jit`. The other arguments are those of `solve`.
+    `num_samples`, which must be static under `jit`. The other arguments are those of `solve`. On concrete input it
+    warns if fewer than 100 draws count, which is usual on large sparse matrices: use `estimate` for those.
 
     Example:
         >>> import jax, jax.numpy as jnp, jaxperm
@@ -102,10 +112,17 @@ def log_permanent_sampled(
         True
     """
     key = as_key(key)
-    if isinstance(num_samples, bool) or not isinstance(num_samples, int | np.integer):
-        raise TypeError(f"num_samples must be an integer, and static under jit; got {num_samples!r}")
-    if not 1 <= num_samples <= 2**30:
-        raise ValueError(f"num_samples must be between 1 and 2**30, got {num_samples}")
+    num_samples = as_count("num_samples", num_samples, 1, 2**30)
     arguments = check_arguments(weights, from_logits, row_mask, col_mask)
     arguments.require_square("log_permanent_sampled")
-    return _sampled(key, arguments, int(num_samples))
+    result = _sampled(key, arguments, num_samples)
+    if is_readable(result):
+        # An error of 0 belongs to a matrix without a matching.
+        starved = (np.asarray(result.effective_samples) < _LEAST_EFFECTIVE) & (np.asarray(result.standard_error) > 0)
+        if starved.any():
+            warn(
+                f"fewer than {_LEAST_EFFECTIVE} effective samples on {starved.sum()} of {starved.size} matrices"
+                f"{first_of(starved)}, so the standard error cannot be trusted. "
+                "Use jaxperm.estimate, or raise num_samples."
+            )
+    return result

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxperm._batching import search
-from jaxperm._hungarian import SCALE, best_assignment
-from jaxperm._problem import Edges, Problem, nan_unless
-from jaxperm._support import Support, find_support, scale
+from jaxperm._batching.stacks import search
+from jaxperm._estimators.support import Support, find_support
+from jaxperm._input.problem import Edges, Problem, nan_unless
+from jaxperm._structure.assignment import heaviest
 
 _SINKHORN_STEPS = 32
 
@@ -31,7 +31,7 @@ class Scaled(NamedTuple):
         return jnp.where(jnp.isfinite(self.offset), value, 0) + self.offset
 
 
-def scale_small_stack(problem: Problem) -> Scaled:
+def scale_square_stack(problem: Problem) -> Scaled:
     """Square matrices `(batch, n, n)` become weights `(n, n, batch)`.
 
     The Hungarian search costs more than a small permanent. Row maxima do as well if they leave the diagonals in range.
@@ -58,18 +58,15 @@ def scale_small_stack(problem: Problem) -> Scaled:
 
 def scale_by_prices(problem: Problem) -> Scaled:
     """The Hungarian scaling. It keeps every edge, so that the derivative at a weight of 0 is right."""
-    logits, valid = lax.stop_gradient(problem).checked_logits()
-    best = search(best_assignment, logits, valid)
-    scaled, offset = scale(logits, best)
-    shifts = _shifts(logits, best.row_prices / SCALE, best.col_prices / SCALE)
-    return _follow(problem, scaled, shifts, offset, best.feasible, valid)
+    best, valid = heaviest(problem)
+    return _follow(problem, best.logits, _shifts(best.logits, *best.shifts), best.offset, best.feasible, valid)
 
 
 def scale_by_support(problem: Problem) -> tuple[Scaled, Support]:
     """The balanced scaling, without the edges that lie in no matching."""
-    logits, valid = lax.stop_gradient(problem).checked_logits()
-    support = search(find_support, logits, valid)
-    shifts = _shifts(logits, support.row_shift, support.col_shift)
+    best, valid = heaviest(problem)
+    support = search(find_support, best)
+    shifts = _shifts(best.logits, support.row_shift, support.col_shift)
     between_blocks = support.row_block[:, None] != support.col_block
     shifts = shifts._replace(pairs=jnp.where(between_blocks, jnp.inf, shifts.pairs))
     return _follow(problem, support.logits, shifts, support.offset, support.feasible, valid), support

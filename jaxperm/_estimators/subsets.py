@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxperm._problem import Edges
+from jaxperm._input.problem import Edges
 
 # Up to this size the matrices of a stack fill the vector lanes. Beyond it the subsets of a few columns do.
-# Both were set by benchmarks/methods.py.
+# Both were chosen on uniform stacks.
 MAX_SIDE_BY_SIDE = 12
 _MAX_DENSE_COLUMNS = 6
 # The tables of a partial matching only shrink, so they start high.

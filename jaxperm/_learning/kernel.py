@@ -8,14 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxperm import _arrays
-from jaxperm._arguments import check_arguments
-from jaxperm._arrays import AnyArray
-from jaxperm._batching import over_items
-from jaxperm._bethe.options import MAX_ITER, checked
-from jaxperm._matching import log_partition
-from jaxperm._methods import check_method
-from jaxperm._problem import nan_unless
+from jaxperm._batching.stacks import over_items
+from jaxperm._input import arrays
+from jaxperm._input.arguments import Arguments
+from jaxperm._input.arrays import AnyArray
+from jaxperm._input.checks import check_arguments
+from jaxperm._input.options import checked
+from jaxperm._input.problem import nan_unless, safe_log
+from jaxperm._learning.matching import log_partition
+from jaxperm._learning.methods import check_method
+from jaxperm._transforms.settings import with_default_settings
 
 Subkernel = Callable[[Array, Array], Any]
 
@@ -23,6 +25,7 @@ Subkernel = Callable[[Array, Array], Any]
 _MAX_UNROLLED_DIMENSION = 8
 
 
+@with_default_settings
 def log_kernel(
     x: Any,
     y: Any,
@@ -32,12 +35,15 @@ def log_kernel(
     method: str = "bethe",
     row_mask: Any = None,
     col_mask: Any = None,
+    unmatched: Any = None,
+    fraction: Any = 1.0,
     tol: float | None = None,
-    max_iter: int = MAX_ITER,
+    max_iter: int | None = None,
 ) -> Array:
     """The log-permanent of the similarities `exp(−|x_i − y_j|² / 2σ²)`, which no order of the points changes.
 
-    It is differentiable in the points and in σ. Of two sets of unequal size, the smaller is matched in full.
+    It is differentiable in the points and in σ. Of two sets of unequal size, the smaller is matched in full,
+    unless `unmatched` is given.
 
     Args:
         x: `(..., n, d)` points.
@@ -45,7 +51,9 @@ def log_kernel(
         sigma: positive, broadcast to the batch.
         subkernel: replaces the Gaussian, and σ with it. It takes two points `(d,)` and gives their log-similarity.
         row_mask: `(..., n)` which points of `x` are real.
-        col_mask: `(..., m)` which points of `y` are. The other arguments are those of `Matching`.
+        col_mask: `(..., m)` which points of `y` are.
+        unmatched: the weight at which any point may stay unmatched, broadcast to the batch. Give 1 for sets of unequal
+            size: the exact kernel is then positive semidefinite. The other arguments are those of `Matching`.
 
     Example:
         >>> import jaxperm
@@ -61,26 +69,43 @@ def log_kernel(
         check_points("y", y, "col_mask", col_mask),
     )
     sigma = check_pairing(x, y, sigma, subkernel)
-    _arrays.broadcast_batches(x=x.shape[:-2], y=y.shape[:-2], sigma=sigma.shape)
-    chosen = check_method(method, tol, max_iter, (x.shape[-2], y.shape[-2]))
+    unmatched = check_unmatched(unmatched)
+    arrays.broadcast_batches(x=x.shape[:-2], y=y.shape[:-2], sigma=sigma.shape, unmatched=np.shape(unmatched))
     logits = similarities(
-        _arrays.narrow(x, sigma.dtype), _arrays.narrow(y, sigma.dtype), row_mask, col_mask, sigma, subkernel
+        arrays.narrow(x, sigma.dtype), arrays.narrow(y, sigma.dtype), row_mask, col_mask, sigma, subkernel
     )
-    return checked(*log_partition(check_arguments(logits, True, row_mask, col_mask, name="log-similarities"), chosen))
+    arguments = as_arguments(logits, row_mask, col_mask, unmatched, fraction)
+    chosen = check_method(method, tol, max_iter, arguments)
+    return checked(*log_partition(chosen.pad(arguments).arguments, chosen))
+
+
+def check_unmatched(weight: Any) -> AnyArray | None:
+    """The logit of staying unmatched."""
+    if weight is None:
+        return None
+    weight = arrays.as_array("unmatched", weight)
+    arrays.check_range("unmatched", weight, lambda x: (x >= 0) & (x < np.inf), "a finite weight, 0 or more")
+    with np.errstate(divide="ignore"):
+        return np.log(weight, dtype=np.float64) if isinstance(weight, np.ndarray) else safe_log(weight)
+
+
+def as_arguments(logits: Array, row_mask: Any, col_mask: Any, unmatched: AnyArray | None, fraction: Any) -> Arguments:
+    line = None if unmatched is None else unmatched[..., None]
+    return check_arguments(logits, True, row_mask, col_mask, line, line, fraction, name="log-similarities")
 
 
 def check_points(name: str, value: Any, mask_name: str = "", mask: Any = None) -> tuple[AnyArray, AnyArray | None]:
-    points = _arrays.as_array(name, value)
+    points = arrays.as_array(name, value)
     if points.ndim < 2:
         raise ValueError(
             f"{name} must have shape (..., points, dimensions), got {points.shape}; for scalars add an axis"
         )
-    mask = _arrays.as_mask(mask_name, mask, points.shape[-2])
+    mask = arrays.as_mask(mask_name, mask, points.shape[-2])
     if mask is not None:
-        _arrays.broadcast_batches(**{name: points.shape[:-2], mask_name: mask.shape[:-1]})
-    limit = float(np.finfo(_arrays.working_dtype(points)).max)
+        arrays.broadcast_batches(**{name: points.shape[:-2], mask_name: mask.shape[:-1]})
+    limit = float(np.finfo(arrays.working_dtype(points)).max)
     masks = [] if mask is None else [mask[..., None]]
-    _arrays.check_entries(name, points, masks, -limit, limit, lambda _: "a coordinate must be finite")
+    arrays.check_entries(name, points, masks, -limit, limit, lambda _: "a coordinate must be finite")
     return points, mask
 
 
@@ -92,7 +117,7 @@ def check_pairing(x: AnyArray, y: AnyArray, sigma: Any, subkernel: Any) -> AnyAr
         raise TypeError(f"subkernel must be a function of two points, got {subkernel!r}")
     if subkernel is not None and not (isinstance(sigma, int | float) and sigma == 1):
         raise ValueError("sigma belongs to the Gaussian subkernel and would be ignored: build the scale into subkernel")
-    return _arrays.as_positive("sigma", sigma, _arrays.working_dtype(x, y))
+    return arrays.as_positive("sigma", sigma, arrays.working_dtype(x, y))
 
 
 def similarities(x: Any, y: Any, row_mask: Any, col_mask: Any, sigma: Any, subkernel: Subkernel | None) -> Array:

@@ -23,6 +23,7 @@ def is_readable(*trees: Any) -> bool:
 
 def as_array(name: str, value: Any) -> AnyArray:
     """A real or boolean array. Host data stays on the host, at its own precision."""
+    value = _unwrapped(value)
     if isinstance(value, Array):
         array: AnyArray = value
     elif isinstance(value, list | tuple) and is_traced(value):
@@ -36,6 +37,22 @@ def as_array(name: str, value: Any) -> AnyArray:
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
         raise TypeError(f"{name} must hold numbers, got dtype {array.dtype}")
     return array
+
+
+def _unwrapped(value: Any) -> Any:
+    """With arrays in place of objects that have `__jax_array__`, such as Flax's parameters."""
+    if isinstance(value, list | tuple) and value and not np.isscalar(value[0]):
+        return [_unwrapped(part) for part in value]
+    return value.__jax_array__() if hasattr(value, "__jax_array__") and not isinstance(value, Array) else value
+
+
+def scipy_to_dense(matrix: Any, fill: float) -> np.ndarray:
+    """With `fill` for the entries that are not stored."""
+    entries = matrix.tocoo(copy=True)
+    entries.sum_duplicates()
+    dense = np.full(entries.shape, fill, np.result_type(entries.dtype, np.float32))
+    dense[entries.coords] = entries.data
+    return dense
 
 
 def _on_host(name: str, value: Any) -> np.ndarray:
@@ -74,6 +91,14 @@ def as_key(key: Any) -> Array:
     return key
 
 
+def as_count(name: str, value: Any, least: int, most: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(f"{name} must be an integer, and static under jit; got {value!r}")
+    if not least <= value <= most:
+        raise ValueError(f"{name} must be between {least} and {most:,}, got {value}")
+    return int(value)
+
+
 def working_dtype(*arrays: AnyArray) -> np.dtype:
     """float32 or float64. Half precision is widened, and integers take JAX's default float."""
     sizes = [array.dtype.itemsize for array in arrays if jnp.issubdtype(array.dtype, jnp.floating)]
@@ -83,6 +108,27 @@ def working_dtype(*arrays: AnyArray) -> np.dtype:
 def narrow(array: AnyArray, dtype: np.dtype) -> AnyArray:
     with np.errstate(over="ignore", under="ignore"):
         return array if array.dtype == dtype else array.astype(dtype)
+
+
+def as_int32(index: AnyArray) -> AnyArray:
+    """Narrowing must not wrap an index into range."""
+    if index.dtype == np.int32:
+        return index
+    if not jnp.issubdtype(index.dtype, jnp.integer):  # an empty list
+        return index.astype(np.int32)
+    limits = np.iinfo(index.dtype)
+    return index.clip(max(limits.min, -(2**31)), min(limits.max, 2**31 - 1)).astype(np.int32)
+
+
+def broadcasts_to(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
+    return len(shape) <= len(target) and all(a in (1, b) for a, b in zip(shape[::-1], target[::-1], strict=False))
+
+
+def broadcast_to(array: AnyArray, shape: tuple[int, ...]) -> AnyArray:
+    """Host data stays on the host, where a new shape compiles nothing."""
+    if array.shape == shape:
+        return array
+    return np.broadcast_to(array, shape) if isinstance(array, np.ndarray) else jnp.broadcast_to(array, shape)
 
 
 def broadcast_batches(**shapes: tuple[int, ...]) -> tuple[int, ...]:
@@ -138,4 +184,11 @@ def check_range(name: str, value: AnyArray, accepts: Callable[[np.ndarray], np.n
 def as_positive(name: str, value: Any, dtype: np.dtype) -> AnyArray:
     array = narrow(as_array(name, value), dtype)
     check_range(name, array, lambda x: (x > 0) & (x < np.inf), "positive and finite")
+    return array
+
+
+def as_option(name: str, value: Any, shape: tuple[int, ...]) -> AnyArray:
+    array = as_array(name, value)
+    if not broadcasts_to(array.shape, shape):
+        raise ValueError(f"{name} must broadcast to {shape}, got shape {array.shape}")
     return array

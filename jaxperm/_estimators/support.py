@@ -1,17 +1,13 @@
-"""Which edges of one matrix matter, and the scaling that brings them into range. O(n³)."""
+"""A scaling of one dense matrix that is balanced within its blocks, for the estimators. O(n³)."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxperm._batching import repeat
-from jaxperm._hungarian import SCALE, Assignment, best_assignment
-from jaxperm._problem import Edges
-
-# The matchings through an edge that is dropped weigh together less than e^-40 of the heaviest.
-_NEGLIGIBLE_NATS = 40.0
+from jaxperm._batching.loops import repeat
+from jaxperm._input.problem import Edges
+from jaxperm._structure.assignment import FREE, Heaviest, negligible_nats
 
 
 class Support(NamedTuple):
@@ -30,39 +26,16 @@ class Support(NamedTuple):
 OPEN = -1
 
 
-def scale(logits: Edges, best: Assignment) -> tuple[Edges, Array]:
-    """The logits less the prices, and what that takes from the log-permanent."""
-    n, m = logits.pairs.shape
-
-    def less(entries: Array, prices: Array, chosen: Array) -> Array:
-        # The limits bind only where logits near 1e7 or beyond have left the prices no digit after the point.
-        reduced = jnp.minimum((SCALE * entries - prices) / SCALE, 1)
-        return jnp.where(chosen, jnp.maximum(reduced, -1), reduced)
-
-    # Prices are added before they are subtracted: large ones of opposite sign then cancel exactly.
-    prices = best.row_prices[:, None] + best.col_prices
-    scaled = Edges(less(logits.pairs, prices, best.col_of_row[:, None] == jnp.arange(m)))
-    paid = best.row_prices + _lookup(best.col_prices, best.col_of_row, 0)
-    if logits.has_slack:
-        scaled = scaled._replace(
-            rows=less(logits.rows, best.row_prices, best.col_of_row == m),
-            cols=less(logits.cols, best.col_prices, best.row_of_col == n),
-        )
-        paid = jnp.concatenate([paid, jnp.where(best.row_of_col == n, best.col_prices, 0)])
-    # Whole nats add up exactly, so large prices of both signs cancel in whatever order a device sums them.
-    whole = jnp.where(jnp.abs(paid) < 1, jnp.round(paid / SCALE) * SCALE, paid)
-    return scaled, (whole.sum() + (paid - whole).sum()) / SCALE
-
-
-def find_support(logits: Edges, wanted: Array) -> Support:
+def find_support(best: Heaviest) -> Support:
     """Drop the edges that join no matching of any weight to speak of, and balance the rest.
 
     Two matchings differ by cycles. With each column merged into its row, and all that is unmatched into one more
     node, an edge lies on a cycle exactly when its ends are in one strongly connected component.
     """
-    n, m = logits.pairs.shape
+    n, m = best.logits.pairs.shape
     if n > m:
-        other, row_of_col = _find_wide_support(logits.transposed(), wanted)
+        flipped = best._replace(logits=best.logits.transposed(), shifts=best.shifts[::-1], mates=best.mates[::-1])
+        other, row_of_col = _find_wide_support(flipped)
         return other._replace(
             logits=other.logits.transposed(),
             row_shift=other.col_shift,
@@ -71,48 +44,48 @@ def find_support(logits: Edges, wanted: Array) -> Support:
             row_block=other.col_block,
             col_block=other.row_block,
         )
-    return _find_wide_support(logits, wanted)[0]
+    return _find_wide_support(best)[0]
 
 
-def _find_wide_support(logits: Edges, wanted: Array) -> tuple[Support, Array]:
-    n, m = logits.pairs.shape
-    best = best_assignment(logits, wanted)
-    scaled, offset = scale(logits, best)
-    negligible = _NEGLIGIBLE_NATS + n * math.log(m + 1)
-    distance = _shortest_paths(_exchange_costs(scaled, best, negligible))
+def _find_wide_support(best: Heaviest) -> tuple[Support, Array]:
+    scaled, (n, m) = best.logits, best.logits.pairs.shape
+    col_of_row, row_of_col = (
+        jnp.where(mates <= FREE, size, mates) for mates, size in zip(best.mates, (m, n), strict=True)
+    )
+    distance = _shortest_paths(_exchange_costs(scaled, col_of_row, row_of_col))
 
     linked = (distance < jnp.inf) & (distance.T < jnp.inf)
     block = jnp.argmax(linked, axis=1).astype(jnp.int32)
     # The prices leave many unmatched edges as heavy as matched ones. The mean of the extreme potentials is in the
-    # middle of what is allowed, and BP starts much nearer its fixed point from there.
+    # middle of what is allowed, and Sinkhorn's scaling starts much nearer its end from there.
     inside, block_sizes = jnp.where(linked, distance, 0), jnp.zeros_like(distance[0]).at[block].add(1)
     potential = (inside.sum(0) - inside.sum(1)) / (2 * block_sizes[block])
-    if logits.has_slack:
+    if scaled.has_slack:
         block = jnp.where(block == block[n], OPEN, block)[:n]
-        potential = jnp.where(best.col_of_row < m, potential[:n] - potential[n], 0)
-    col_block, col_potential = _lookup(block, best.row_of_col, OPEN), _lookup(potential, best.row_of_col, 0)
+        potential = jnp.where(col_of_row < m, potential[:n] - potential[n], 0)
+    col_block, col_potential = _lookup(block, row_of_col, OPEN), _lookup(potential, row_of_col, 0)
 
     kept = Edges(jnp.where(block[:, None] == col_block, scaled.pairs + (col_potential - potential[:, None]), -jnp.inf))
-    if logits.has_slack:
+    if scaled.has_slack:
         kept = kept._replace(
-            rows=jnp.where((block == OPEN) | (best.col_of_row == m), scaled.rows - potential, -jnp.inf),
+            rows=jnp.where((block == OPEN) | (col_of_row == m), scaled.rows - potential, -jnp.inf),
             cols=jnp.where(col_block == OPEN, scaled.cols + col_potential, -jnp.inf),
         )
-    shifts = best.row_prices / SCALE + potential, best.col_prices / SCALE - col_potential
-    return Support(kept, *shifts, offset, best.col_of_row, block, col_block, best.feasible), best.row_of_col
+    shifts = best.shifts[0] + potential, best.shifts[1] - col_potential
+    return Support(kept, *shifts, best.offset, col_of_row, block, col_block, best.feasible), row_of_col
 
 
-def _exchange_costs(scaled: Edges, best: Assignment, negligible: float) -> Array:
+def _exchange_costs(scaled: Edges, col_of_row: Array, row_of_col: Array) -> Array:
     """Entry (i, k) is what is lost when row i takes row k's place. Node n holds all that is unmatched."""
     n, m = scaled.pairs.shape
-    gains = scaled.pairs.at[:, best.col_of_row].get(mode="clip")
+    gains = scaled.pairs.at[:, col_of_row].get(mode="clip")
     if scaled.has_slack:
-        matched = best.col_of_row < m
-        to_free_col = jnp.where(best.row_of_col == n, scaled.pairs, -jnp.inf).max(1)
+        matched = col_of_row < m
+        to_free_col = jnp.where(row_of_col == n, scaled.pairs, -jnp.inf).max(1)
         leaving = jnp.maximum(to_free_col, jnp.where(matched, scaled.rows, -jnp.inf))
-        entering = jnp.append(_lookup(scaled.cols, best.col_of_row, 0), 0)
+        entering = jnp.append(_lookup(scaled.cols, col_of_row, 0), 0)
         gains = jnp.vstack([jnp.column_stack([jnp.where(matched, gains, -jnp.inf), leaving]), entering])
-    costs = jnp.where(gains > -negligible, jnp.maximum(-gains, 0), jnp.inf)
+    costs = jnp.where(gains > -negligible_nats((n, m)), jnp.maximum(-gains, 0), jnp.inf)
     return jnp.where(jnp.eye(len(costs), dtype=bool), 0, costs)
 
 

@@ -8,24 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxperm import _arrays
-from jaxperm._arguments import Arguments
-from jaxperm._arrays import AnyArray
-from jaxperm._batching import over_items
+from jaxperm._batching.stacks import over_items
+from jaxperm._input import arrays
+from jaxperm._input.arguments import Arguments
+from jaxperm._input.arrays import AnyArray
+from jaxperm._input.padding import Padding
+from jaxperm._input.problem import ROWS, Problem
 
 UNMATCHED = -1
 
 
 def as_assignment(value: Any, arguments: Arguments) -> AnyArray:
-    assignment, (n, m) = _arrays.as_array("assignment", value), arguments.shape
+    assignment, n = arrays.as_array("assignment", value), arguments.shape[ROWS]
     if assignment.size and not jnp.issubdtype(assignment.dtype, jnp.integer):
         raise TypeError(f"assignment must hold each row's column as an integer, got {assignment.dtype}")
     if assignment.shape[-1:] != (n,):
         raise ValueError(f"assignment must have shape (..., {n}), one column for each row, got {assignment.shape}")
-    _arrays.broadcast_batches(logits=arguments.batch_shape, assignment=assignment.shape[:-1])
-    if isinstance(assignment, np.ndarray):
-        return np.clip(assignment.astype(np.float64), -2, m).astype(np.int32)  # narrowing must not wrap into range
-    return assignment
+    arrays.broadcast_batches(logits=arguments.batch_shape, assignment=assignment.shape[:-1])
+    return arrays.as_int32(assignment)
 
 
 def _times_used(assignment: Array, m: int) -> Array:
@@ -67,24 +67,41 @@ def is_matching(assignment: AnyArray, arguments: Arguments) -> Array:
     return ~functools.reduce(jnp.logical_or, find_faults(assignment, arguments).values())
 
 
-def require_matching(assignment: AnyArray, arguments: Arguments) -> None:
-    if not _arrays.is_readable(assignment, arguments.row_mask, arguments.col_mask):
+def require_matching(assignment: AnyArray, padding: Padding) -> None:
+    arguments = padding.original
+    if not arrays.is_readable(assignment, arguments.row_mask, arguments.col_mask):
         return
     with jax.ensure_compile_time_eval():
+        if np.asarray(is_matching(padding.assignment(assignment), padding.arguments)).all():  # seldom compiles
+            return
         faults = find_faults(assignment, arguments)
     for fault, where in faults.items():
         if np.asarray(where).any():
             raise ValueError(f"assignment{np.argwhere(np.asarray(where))[0].tolist() if where.ndim else ''} {fault}")
 
 
-def total_logit(assignment: Array, arguments: Arguments) -> Array:
+def _listed_logits(problem: Problem, assignment: Array) -> Array:
+    """Each row's logit in a sparse problem: -inf where its pair is not listed."""
+    batch, n = assignment.shape[:-1], assignment.shape[-1]
+    problem = jax.tree.map(lambda x: jnp.broadcast_to(x, (*batch, *x.shape[len(batch) :])), problem)
+    assert problem.pattern is not None
+    padded = jnp.pad(assignment, [(0, 0)] * len(batch) + [(0, problem.shape[ROWS] - n)])
+    is_chosen = (problem.spread(padded, ROWS) == problem.pattern.cols) & (problem.edges.pairs != -jnp.inf)
+    logits = problem.line_sums(jnp.where(is_chosen, problem.edges.pairs, 0), ROWS)
+    return jnp.where(problem.line_sums(is_chosen.astype(logits.dtype), ROWS) > 0, logits, -jnp.inf)[..., :n]
+
+
+def total_logit(assignment: Array, arguments: Arguments, problem: Problem) -> Array:
     """The log-weight of each assignment that is a matching. Its leading axes broadcast against the batch."""
-    edges, (n, m) = arguments.problem().edges, arguments.shape
+    edges, (n, m) = problem.edges, arguments.shape
     assignment = _without_padding(assignment, arguments.row_mask)
     batch = jnp.broadcast_shapes(assignment.shape[:-1], arguments.batch_shape)
     assignment = jnp.broadcast_to(assignment, (*batch, n))
-    pairs = jnp.expand_dims(edges.pairs[..., :n, :], range(len(batch) - len(arguments.batch_shape)))
-    chosen = jnp.take_along_axis(pairs, assignment[..., None], -1, mode="clip")[..., 0]
+    problem = jax.tree.map(lambda x: jnp.expand_dims(x, range(len(batch) - len(arguments.batch_shape))), problem)
+    if problem.pattern is None:
+        chosen = jnp.take_along_axis(problem.edges.pairs[..., :n, :], assignment[..., None], -1, mode="clip")[..., 0]
+    else:
+        chosen = _listed_logits(problem, assignment)
     if not edges.has_slack:
         return chosen.sum(-1)
     by_row = jnp.where(assignment == UNMATCHED, edges.rows[..., :n], chosen)

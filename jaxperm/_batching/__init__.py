@@ -1,0 +1,1 @@
+"""Batch axes, lanes, devices and loops. No mathematics."""

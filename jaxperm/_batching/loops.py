@@ -1,0 +1,68 @@
+"""Control flow that also works under `shard_map`, where a carry must vary over the same devices as what it reads."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+Tree = TypeVar("Tree")
+
+
+def varying_like(tree: Tree, others: Any) -> Tree:
+    """Under `shard_map`, mark `tree` as varying over all the devices that it or `others` vary over."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    varying = jnp.stack([jnp.zeros_like(x, bool, shape=()) for x in jax.tree.leaves((others, tree))]).any()
+    return jax.tree.map(lambda x: jnp.where(varying, x, x), tree)
+
+
+def while_loop(unfinished: Callable[[Tree], Any], step: Callable[[Tree], Tree], start: Tree, *, reads: Any) -> Tree:
+    """Loop while anything is `unfinished`. The step reads the arrays in `reads`, and the start may hold constants.
+
+    On an accelerator the host waits for the device at each trip, so prefer `repeat`.
+    """
+    return lax.while_loop(
+        lambda state: any_of(unfinished(state)),
+        lambda state: varying_like(step(state), reads),
+        varying_like(start, reads),
+    )
+
+
+def any_of(flags: Array) -> Array:
+    """`flags.any()` in one kernel: XLA splits a long reduction in two, unless it has several results."""
+    if not flags.ndim:
+        return flags
+    start = lax.full_like(flags, False, shape=())
+    pair = flags, jnp.zeros_like(flags)
+    return lax.bitwise_or(*lax.reduce(pair, (start, start), lambda a, b: (a[0] | b[0], a[1] | b[1]), range(flags.ndim)))
+
+
+def is_share(part: Array, whole: Array, share: float) -> Array:
+    """Whether at least this share of the flags in `whole` is set in `part`."""
+    if not part.ndim:
+        return part | ~whole
+    counts, zero = (part.astype(jnp.int32), whole.astype(jnp.int32)), lax.full_like(part, 0, jnp.int32, ())
+    some, every = lax.reduce(counts, (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), (0,))
+    return some >= share * every
+
+
+def repeat(count: int, step: Callable[[Array, Tree], Tree], start: Tree, *, reads: Any) -> Tree:
+    """A loop of a fixed length, in the manner of `while_loop`."""
+
+    def body(state: tuple[Array, Tree], _: None) -> tuple[tuple[Array, Tree], None]:
+        return (state[0] + 1, varying_like(step(*state), reads)), None
+
+    return lax.scan(body, (jnp.int32(0), varying_like(start, reads)), length=count)[0][1]
+
+
+def only_if(condition: Array, step: Callable[[Tree], Tree], state: Tree, *, reads: Any) -> Tree:
+    """`step(state)` if the condition holds, else `state`."""
+    state = varying_like(state, reads)
+    return lax.cond(condition, lambda state: varying_like(step(state), state), lambda state: state, state)
+
+
+def select(condition: Array, chosen: Tree, other: Tree) -> Tree:
+    """`jnp.where` over two trees."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)

@@ -1,0 +1,47 @@
+"""How many matrices go together: what fits the cache on a CPU, and what fits a memory budget on an accelerator."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+from jax import lax
+
+Tree = TypeVar("Tree")
+
+# The entries of one working array. A solver holds about a dozen such arrays.
+_CPU_ENTRIES = 2**18
+_ACCELERATOR_ENTRIES = 2**25
+# Matrices up to this size fill the vector lanes side by side, and larger ones alone. Chosen on uniform stacks.
+MAX_SIDE_BY_SIDE = 32
+_MAX_EDGES_SIDE_BY_SIDE = 512
+
+
+class Plan(NamedTuple):
+    on_cpu: bool
+
+    def tile(self, entries_each: int) -> int:
+        """How many items to take at a time, where each needs an array of this many numbers."""
+        return max(1, (_CPU_ENTRIES if self.on_cpu else _ACCELERATOR_ENTRIES) // max(1, entries_each))
+
+    def lanes(self, pairs: tuple[int, ...]) -> int:
+        """How many matrices to sweep side by side. `pairs` is `(n, m)`, or `(e,)` for edge lists."""
+        entries = pairs[0] * pairs[1] if len(pairs) == 2 else pairs[0]
+        if not self.on_cpu:
+            return self.tile(entries)
+        if max(pairs) > (MAX_SIDE_BY_SIDE if len(pairs) == 2 else _MAX_EDGES_SIDE_BY_SIDE):
+            return 1
+        return 64 if entries <= 400 else 40  # LLVM unrolls loops of 16 or 32 lanes, and then vectorises them badly
+
+
+CPU, ACCELERATOR = Plan(True), Plan(False)
+
+
+def by_platform(function: Callable[[Plan], Tree]) -> Tree:
+    """Call `function` with the plan of the platform that the program is compiled for."""
+    return lax.platform_dependent(cpu=lambda: function(CPU), default=lambda: function(ACCELERATOR))
+
+
+def by_size(function: Callable[[int], Tree], size: Callable[[Plan], int], batch: int) -> Tree:
+    """Call `function` with the platform's number of items at a time. Where all agree, it is traced once."""
+    if min(size(CPU), batch) == min(size(ACCELERATOR), batch):
+        return function(min(size(CPU), batch))
+    return by_platform(lambda plan: function(min(size(plan), batch)))

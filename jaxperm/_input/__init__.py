@@ -1,0 +1,1 @@
+"""Arrays, sparse matrices, masks and options become one checked problem."""

@@ -1,0 +1,178 @@
+"""Losses for learning with matchings: one value for each example, not reduced."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxperm._batching.loops import any_of, only_if
+from jaxperm._batching.stacks import over_batch
+from jaxperm._bethe.derivatives import fraction_slope
+from jaxperm._input import arrays
+from jaxperm._input.arguments import Arguments
+from jaxperm._input.checks import check_arguments, check_costs
+from jaxperm._input.options import checked
+from jaxperm._input.problem import Edges, Problem, nan_unless, per_matrix
+from jaxperm._learning.assignments import as_assignment, require_matching
+from jaxperm._learning.matching import log_prob
+from jaxperm._learning.methods import Method, check_method
+from jaxperm._structure.assignment import heaviest
+from jaxperm._transforms.derivatives import dense_tangent, is_constant, no_tangent, with_derivative
+from jaxperm._transforms.settings import with_default_settings
+
+_HEADROOM = 2.0**-24  # a logit within this share of the dtype's largest number could overflow in a sum
+
+
+@with_default_settings
+def matching_loss(
+    logits: Any,
+    assignment: Any,
+    *,
+    method: str = "bethe",
+    row_mask: Any = None,
+    col_mask: Any = None,
+    unmatched_rows: Any = None,
+    unmatched_cols: Any = None,
+    fraction: Any = 1.0,
+    tol: float | None = None,
+    max_iter: int | None = None,
+) -> Array:
+    """The negative log-likelihood of a known assignment: `log per exp(logits) − Σ_i logits[i, assignment[i]]`.
+
+    With Bethe the loss and its gradient are 0 once the assignment leads by enough, as with a hinge loss. Use
+    `fraction=0.8` or `method="exact"` where calibrated probabilities matter.
+    An assignment through a forbidden pair has loss inf.
+
+    Args:
+        logits: `(..., n, m)`.
+        assignment: `(..., n)` integers: row i's column, or -1 for a row that may stay unmatched. Masked rows are
+            ignored. The other arguments are those of `Matching`.
+
+    Raises:
+        ValueError: if a concrete assignment is not a matching. A traced one gives NaN for its example alone.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxperm
+        >>> print(f"{jaxperm.matching_loss(jnp.zeros((3, 3)), [2, 0, 1], method='exact'):.3f}")  # log 3!
+        1.792
+    """
+    arguments = check_arguments(
+        logits, True, row_mask, col_mask, unmatched_rows, unmatched_cols, fraction, name="logits"
+    )
+    assignment = as_assignment(assignment, arguments)
+    chosen = check_method(method, tol, max_iter, arguments)
+    padding = chosen.pad(arguments, assignment)
+    require_matching(assignment, padding)
+    return checked(*_matching_loss(padding.arguments, chosen, padding.assignment(assignment)))
+
+
+@jax.jit
+def _matching_loss(arguments: Arguments, method: Method, assignment: Array) -> tuple[Array, Array]:
+    likelihood, is_matching, converged = log_prob(arguments, method, assignment)
+    return nan_unless(is_matching, likelihood.dtype) - likelihood, converged
+
+
+@with_default_settings
+def set_loss(
+    costs: Any,
+    temperature: Any = 1.0,
+    *,
+    method: str = "bethe",
+    row_mask: Any = None,
+    col_mask: Any = None,
+    unmatched_rows: Any = None,
+    unmatched_cols: Any = None,
+    fraction: Any = 1.0,
+    tol: float | None = None,
+    max_iter: int | None = None,
+) -> Array:
+    """A soft Hungarian loss for unordered targets: `−T log per exp(−costs / T)`.
+
+    It rises to the optimal assignment's cost as T falls. Its gradient is the marginals in the costs, and minus the
+    entropy in T.
+
+    Args:
+        costs: `(..., n, m)` between predictions and targets; +inf forbids a pair, as does a sparse matrix that does
+            not list it.
+        temperature: positive, broadcast to the batch.
+        unmatched_rows: the cost of leaving each row out, such as a detector's "no object", broadcast to `(..., n)`.
+        unmatched_cols: likewise, `(..., m)`. With one of the two given, the other side is matched in full. With
+            neither, the smaller side is. The other arguments are those of `Matching`.
+
+    Example:
+        >>> import jaxperm
+        >>> print(f"{jaxperm.set_loss([[4.0, 1.0], [2.0, 5.0]], temperature=0.01):.3f}")  # 1 + 2
+        3.000
+    """
+    given = check_costs(costs, (row_mask, col_mask, unmatched_rows, unmatched_cols), fraction)
+    temperature = arrays.as_positive("temperature", temperature, given.weights.dtype)
+    arrays.broadcast_batches(costs=given.batch_shape, temperature=temperature.shape)
+    chosen = check_method(method, tol, max_iter, given)
+    return checked(*_set_loss(chosen.pad(given, temperature).arguments, chosen, temperature))
+
+
+@jax.jit
+def _set_loss(gains: Arguments, method: Method, temperature: Array) -> tuple[Array, Array]:
+    batch = jnp.broadcast_shapes(gains.batch_shape, temperature.shape)
+    gains = dataclasses.replace(gains, weights=jnp.broadcast_to(gains.weights, (*batch, *gains.pair_shape)))
+    # XLA reads a subnormal temperature as 0, so its bits tell whether it is positive.
+    bits = lax.bitcast_convert_type(temperature, jnp.int32 if temperature.dtype == jnp.float32 else jnp.int64)
+    temperature = jnp.where(temperature > 0, temperature, jnp.finfo(temperature.dtype).tiny) + nan_unless(
+        (bits > 0) & (temperature < jnp.inf), temperature.dtype
+    )
+    return _free_energy(method, gains.problem(), jnp.broadcast_to(temperature, batch))
+
+
+def _cooled(gains: Problem, temperature: Array) -> tuple[Problem, Array]:
+    """The logits, and the part of the total gain that was left out of them so that they would not overflow."""
+    fixed, limit = lax.stop_gradient((gains, _HEADROOM * jnp.finfo(temperature.dtype).max * temperature))
+    too_large = jax.tree.map(lambda x: (jnp.abs(x) > per_matrix(limit, x)) & (x > -jnp.inf), fixed.edges)
+    rest, offset = over_batch(_less_prices, (fixed, gains.total(too_large) > 0), len(gains.batch_shape))
+
+    def divide(gain: Array, rest: Array) -> Array:
+        scale = per_matrix(temperature, gain)
+        is_allowed = rest / lax.stop_gradient(scale) != -jnp.inf
+        moving = jnp.where(is_allowed, gain - lax.stop_gradient(jnp.where(jnp.isfinite(gain), gain, 0)) + rest, 0)
+        return jnp.where(is_allowed, moving / scale, -jnp.inf)
+
+    return gains.with_edges(jax.tree.map(divide, gains.edges, rest)), offset
+
+
+def _less_prices(inputs: tuple[Problem, Array]) -> tuple[Edges, Array]:
+    """For the chosen matrices of a stack, gains that are 0 in the best matching and no more elsewhere."""
+    gains, chosen = inputs
+
+    def reduce(unchanged: tuple[Edges, Array]) -> tuple[Edges, Array]:
+        best = heaviest(gains)[0]
+        rest = jax.tree.map(lambda x, kept: jnp.where(kept, 0, jnp.minimum(x, 0)), best.logits, best.chosen)
+        applies = chosen & best.feasible
+        return jax.tree.map(lambda a, b: jnp.where(per_matrix(applies, a), a, b), (rest, best.offset), unchanged)
+
+    return only_if(any_of(chosen), reduce, (gains.edges, jnp.zeros_like(chosen, gains.edges.pairs.dtype)), reads=inputs)
+
+
+def _free_energy_alone(method: Method, gains: Problem, temperature: Array) -> tuple[Array, Array]:
+    problem, offset = _cooled(gains, temperature)
+    value, converged = method.value(problem)
+    return -temperature * value - offset, converged
+
+
+def _free_energy_jvp(method: Method, primals: tuple[Problem, Array], tangents: tuple[Problem, Array]) -> Any:
+    """The chain rule would get the derivative in T as a small difference of terms as large as costs / T."""
+    (problem, offset), (by_gain, by_temperature) = _cooled(*primals), tangents
+    if is_constant(by_temperature):
+        value, beliefs, converged = method.value_and_beliefs(problem)
+        tangent = jnp.zeros_like(value)
+    else:
+        value, beliefs, entropy, converged = method.with_entropy(problem)
+        tangent = -entropy * by_temperature
+    if not is_constant(by_gain.edges):
+        tangent -= problem.dot(beliefs, dense_tangent(by_gain.edges, beliefs))
+    if not is_constant(by_gain.fraction):
+        tangent -= primals[1] * fraction_slope(problem, beliefs) * by_gain.fraction
+    return (-primals[1] * value - offset, converged), (tangent, no_tangent(converged))
+
+
+_free_energy = with_derivative(_free_energy_alone, _free_energy_jvp)

@@ -1,0 +1,96 @@
+"""The choice between belief propagation and the exact sum, for what is built on either."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxperm._bethe.derivatives import fixed_point
+from jaxperm._estimators.exact import exact_value, exact_value_and_beliefs, require_affordable
+from jaxperm._input import arrays
+from jaxperm._input.arguments import Arguments
+from jaxperm._input.options import Options, check_stopping
+from jaxperm._input.padding import Padding, pad
+from jaxperm._input.problem import Edges, Problem, log_or_zero, per_matrix
+from jaxperm._structure.assignment import tightened
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """Each function takes a problem in logits, and its last result is which matrices converged."""
+
+    is_exact: bool
+    tol: float | None
+    max_iter: int | None
+
+    def pad(self, arguments: Arguments, *others: Any) -> Padding:
+        """Each padded line would double the exact method's cost."""
+        return pad(arguments, *others, allowed=not self.is_exact)
+
+    def _options(self, problem: Problem) -> Options:
+        return check_stopping(self.tol, self.max_iter, problem.edges.pairs.dtype, (), problem.pattern is not None)
+
+    def value(self, problem: Problem) -> tuple[Array, Array]:
+        if self.is_exact:
+            return exact_value(problem), jnp.bool_(True)
+        point = fixed_point(problem, self._options(problem))
+        return point.value, point.converged
+
+    def value_and_beliefs(self, problem: Problem) -> tuple[Array, Edges, Array]:
+        if self.is_exact:
+            return *exact_value_and_beliefs(problem), jnp.bool_(True)
+        point = fixed_point(problem, self._options(problem), "beliefs")
+        return point.value, point.beliefs, point.converged
+
+    def with_entropy(self, problem: Problem) -> tuple[Array, Edges, Array, Array]:
+        """The value, the beliefs, and the value less the expected logit in a form that does not cancel."""
+        if not self.is_exact:
+            value, beliefs, converged = self.value_and_beliefs(problem)
+            return value, beliefs, _bethe_entropy(problem, beliefs), converged
+        problem, offset = tightened(problem)
+        value, beliefs, converged = self.value_and_beliefs(problem)
+        # A mask's logit times the derivative of its belief would overflow on the way to 0.
+        logits = jax.tree.map(lambda x, belief: jnp.where(belief > 0, x, 0), problem.edges, beliefs)
+        entropy = jnp.maximum(jnp.where(value == -jnp.inf, 0, value) - problem.dot(beliefs, logits), 0)
+        return value + offset, beliefs, entropy, converged
+
+
+def _bethe_entropy(problem: Problem, beliefs: Edges) -> Array:
+    def fraction(like: Array) -> Any:
+        return 1 if problem.fraction is None else per_matrix(problem.fraction, like)
+
+    pairs, lines = beliefs.pairs, [line for line in beliefs[1:] if line is not None]
+    by_pair = fraction(pairs) * (1 - pairs) * log_or_zero(1 - pairs) - pairs * log_or_zero(pairs)
+    return problem.total([by_pair, *(-(1 + fraction(line)) / 2 * line * log_or_zero(line) for line in lines)])
+
+
+def is_exact(method: Any, shape: tuple[int, ...], fraction: Any) -> bool:
+    """Raise for an unknown method, and for what the exact one cannot do."""
+    if not (isinstance(method, str) and method in ("bethe", "exact")):
+        raise ValueError(f'method must be "bethe" or "exact", got {method!r}')
+    if method == "exact":
+        require_affordable(shape)
+        if fraction is not None:
+            raise ValueError(
+                'fraction belongs to belief propagation: with method="exact" leave it at 1, and not traced'
+            )
+    return method == "exact"
+
+
+def check_method_for_shape(method: Any, tol: Any, max_iter: Any, shape: tuple[int, ...], fraction: Any) -> Method:
+    exact = is_exact(method, shape, fraction)
+    if arrays.is_traced(tol, max_iter):
+        raise TypeError("tol and max_iter must be plain numbers here, and static under jit")
+    check_stopping(tol, max_iter, np.dtype(np.float32), (), False)
+    return Method(exact, None if tol is None else float(tol), None if max_iter is None else int(max_iter))
+
+
+def check_method(method: Any, tol: Any, max_iter: Any, arguments: Arguments) -> Method:
+    chosen = check_method_for_shape(method, tol, max_iter, arguments.shape, arguments.fraction)
+    if chosen.is_exact:
+        arguments.require_dense('method="exact"')
+    return chosen

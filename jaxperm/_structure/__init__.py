@@ -1,0 +1,1 @@
+"""The graph of a matrix: sums over its lines, its heaviest matching and its independent blocks."""

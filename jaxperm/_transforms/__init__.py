@@ -1,0 +1,1 @@
+"""Living under JAX's settings and transformations."""
