@@ -3,6 +3,7 @@
 from jaxperm._bethe.api import Solution, log_permanent, solve
 from jaxperm._estimators.bounds import Bounds, log_permanent_bounds
 from jaxperm._estimators.corrected import Corrected, log_permanent_corrected
+from jaxperm._estimators.estimate import Estimate, estimate
 from jaxperm._estimators.exact import log_permanent_exact
 from jaxperm._estimators.sampled import Sampled, log_permanent_sampled
 from jaxperm._input.options import ConvergenceWarning
@@ -19,11 +20,13 @@ __all__ = [
     "Bounds",
     "ConvergenceWarning",
     "Corrected",
+    "Estimate",
     "LogMarginals",
     "Matching",
     "Sampled",
     "Solution",
     "Sparse",
+    "estimate",
     "gram",
     "log_kernel",
     "log_marginals",

@@ -52,7 +52,8 @@ def _fixed_point_jvp(
         if "slopes" in wanted:
             tangent = tangent._replace(slopes=_slope_changes(problem, point.slopes, direction, changes[1]))
         if "balanced" in wanted:  # log v is log B − log W + log R
-            tangent = tangent._replace(balanced=(direction, changes[1].pairs + problem.spread(changes[2], ROWS)))
+            messages = changes[1].pairs + problem.spread(changes[2], ROWS)
+            tangent = tangent._replace(balanced=(direction, messages, tangent.balanced[2]))
     unwanted: dict[str, Any] = dict.fromkeys({"beliefs", "slopes"} - wanted)
     return point._replace(**unwanted), tangent._replace(**unwanted)
 

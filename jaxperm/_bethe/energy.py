@@ -22,7 +22,7 @@ class FixedPoint(NamedTuple):
     beliefs: Any = None  # Edges: the derivative of the value in the logits
     slopes: Any = None  # Edges: the derivative of the value in the weights
     messages: Any = None  # log v
-    balanced: Any = None  # the logits less a constant along each line, as Edges, and log v for those
+    balanced: Any = None  # the logits less a constant along each line, as Edges; log v for those; the constants' sum
 
 
 class Run(NamedTuple):

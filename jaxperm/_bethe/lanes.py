@@ -162,7 +162,8 @@ def _read_out(layout: Layout, item: Item, lane: Lane, last: Round, wanted: froze
     if "messages" in wanted:
         arrays["messages"] = energy.messages(graph, run) - layout.spread(shifts[COLS] + frame.shifts[COLS], COLS)
     if "balanced" in wanted:
-        arrays["balanced"] = rounds.rescaled(layout, frame.logits, *shifts), energy.messages(graph, run)
+        offset = frame.offset + jnp.concatenate(shifts).sum(0)
+        arrays["balanced"] = rounds.rescaled(layout, frame.logits, *shifts), energy.messages(graph, run), offset
 
     exists, valid = jnp.isfinite(frame.offset), frame.offset < jnp.inf
     failure = nan_unless(valid, value.dtype)

@@ -37,11 +37,11 @@ class _Task(NamedTuple):
 def log_beliefs(problem: Problem, options: Options) -> tuple[Edges, Array]:
     """For a problem in logits. Also which matrices converged."""
     point = fixed_point(problem, options, "balanced")
-    logits, messages = point.balanced
+    logits, messages, _ = point.balanced
     exists = jnp.isfinite(point.value)
     logits, messages = jax.tree.map(lambda x: jnp.where(per_matrix(exists, x), x, 0), (logits, messages))
     task = _Task(problem.with_edges(logits), jnp.broadcast_to(options.tol, problem.batch_shape))
-    logs = over_items(_logs, len(problem.batch_shape))(task.problem, _settled(None, task, messages))
+    logs = over_items(beliefs_and_duals, len(problem.batch_shape))(task.problem, _settled(None, task, messages))[0]
     failure = nan_unless(~jnp.isnan(point.value), point.value.dtype) - jnp.inf
     logs = jax.tree.map(lambda x: jnp.where(per_matrix(exists, x), x, per_matrix(failure, x)), logs)
     return logs, point.converged
@@ -87,11 +87,12 @@ def _sweep(tile: Problem, messages: Array, plain: bool = True) -> Array:
     return _send(layout, tile, _send(layout, tile, messages, ROWS), COLS)
 
 
-def _logs(tile: Problem, messages: Array) -> Edges:
+def beliefs_and_duals(tile: Problem, messages: Array) -> tuple[Edges, tuple[Array, Array]]:
+    """The log-beliefs, and the log-totals of the rows and the columns."""
     layout = layout_of(messages, tile.pattern, plain=True)
-    rows = _normalise(layout, tile, tile.edges.pairs + messages, ROWS)[2]
-    pairs, _, cols = _normalise(layout, tile, tile.edges.pairs + _send(layout, tile, messages, ROWS), COLS)
-    return Edges(jnp.where(tile.edges.pairs > -jnp.inf, pairs, -jnp.inf), rows, cols)
+    _, by_row, rows = _normalise(layout, tile, tile.edges.pairs + messages, ROWS)
+    pairs, by_col, cols = _normalise(layout, tile, tile.edges.pairs + _send(layout, tile, messages, ROWS), COLS)
+    return Edges(jnp.where(tile.edges.pairs > -jnp.inf, pairs, -jnp.inf), rows, cols), (by_row, by_col)
 
 
 def _iterate(task: _Task, step: Callable[[Array], Array], start: Array, scale: Callable[[Array], Array]) -> Array:

@@ -37,7 +37,7 @@ def _blank_point(problem: Problem, wanted: frozenset[str]) -> FixedPoint:
         jax.tree.map(jnp.zeros_like, problem.edges),
         jnp.zeros(batch_size(problem), problem.edges.pairs.dtype),
     )
-    arrays = {"beliefs": edges, "slopes": edges, "messages": edges.pairs, "balanced": (edges, edges.pairs)}
+    arrays = {"beliefs": edges, "slopes": edges, "messages": edges.pairs, "balanced": (edges, edges.pairs, value)}
     return FixedPoint(value, value > 0, value.astype(jnp.int32), value, **{name: arrays[name] for name in wanted})
 
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxperm._batching.loops import repeat
+from jaxperm._batching.loops import repeat, while_loop
 from jaxperm._batching.stacks import for_each_with_key
-from jaxperm._estimators.proposal import build_proposal, draw
+from jaxperm._estimators.proposal import Proposal, build_proposal, draw
 from jaxperm._estimators.scaling import scale_by_support
 from jaxperm._input.arguments import Arguments
 from jaxperm._input.arrays import as_count, as_key, is_readable
@@ -23,7 +23,7 @@ from jaxperm._transforms.settings import with_default_settings
 # Draws are made this many at a time, which bounds the memory.
 _CHUNK = 512
 # With fewer effective samples the draws have missed the heavy matchings: see benchmarks/reliability.py.
-_LEAST_EFFECTIVE = 100
+LEAST_EFFECTIVE = 100
 
 
 class Sampled(NamedTuple):
@@ -41,30 +41,45 @@ class Sampled(NamedTuple):
     effective_samples: Array
 
 
-def _estimate(key: Array, problem: Problem, num_samples: int) -> Sampled:
-    scaled, _ = scale_by_support(problem)
-    proposal, chunk = build_proposal(scaled.weights), min(_CHUNK, num_samples)
-    dtype = scaled.offset.dtype
+def average_draws(key: Array, proposal: Proposal, count: Any, with_marginals: bool = False) -> tuple[Array, ...]:
+    """The log-permanent that `count` draws give, its standard error, the effective samples, and the marginals."""
+    (n, choices), dtype = proposal.odds.shape, proposal.odds.dtype
+    chunk = min(_CHUNK, count) if isinstance(count, int) else _CHUNK
 
-    def add_chunk(index: Array, moments: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        """Keeps the largest log-weight, and the sums of the weights and of their squares relative to it."""
-        top, first, second = moments
-        log_weights = draw(jax.random.fold_in(key, index), proposal, chunk)[1]
-        log_weights = jnp.where(index * chunk + jnp.arange(chunk) < num_samples, log_weights, -jnp.inf)
+    def add_chunk(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        """Keeps the largest log-weight, and relative to it the sums of the weights, their squares and their choices."""
+        index, top, first, second, counts = state
+        cols, log_weights = draw(jax.random.fold_in(key, index), proposal, chunk)
+        log_weights = jnp.where(index * chunk + jnp.arange(chunk) < count, log_weights, -jnp.inf)
         new_top = jnp.maximum(top, log_weights.max())
         decay, weights = jnp.exp(top - new_top), jnp.exp(log_weights - new_top)
-        return new_top, decay * first + weights.sum(), decay**2 * second + (weights**2).sum()
+        if with_marginals:
+            counts = decay * counts + jnp.zeros_like(counts).at[jnp.arange(n), cols].add(weights[:, None])
+        return index + 1, new_top, decay * first + weights.sum(), decay**2 * second + (weights**2).sum(), counts
 
-    start = (jnp.asarray(jnp.finfo(dtype).min / 2, dtype), jnp.zeros((), dtype), jnp.zeros((), dtype))
-    top, first, second = repeat(-(-num_samples // chunk), add_chunk, start, reads=(proposal, jax.random.key_data(key)))
+    zero, counts = jnp.zeros((), dtype), jnp.zeros((n, choices) if with_marginals else (0, 0), dtype)
+    start, reads = (
+        (jnp.int32(0), zero + jnp.finfo(dtype).min / 2, zero, zero, counts),
+        (proposal, jax.random.key_data(key)),
+    )
+    if isinstance(count, int):
+        last = repeat(-(-count // chunk), lambda _, state: add_chunk(state), start, reads=reads)
+    else:
+        last = while_loop(lambda state: state[0] * chunk < count, add_chunk, start, reads=reads)
+    (_, top, first, second, counts), count = last, jnp.asarray(count, dtype)
 
-    value = scaled.restore(proposal.shift + top + jnp.log(first / num_samples))
-    effective = jnp.minimum(first**2 / jnp.maximum(second, 1), num_samples)
-    variance = (num_samples / effective - 1) / max(num_samples - 1, 1)
-    # The draws cannot show matchings rarer than 1 / num_samples, nor rounding.
-    unseen = 1 / num_samples + jnp.finfo(dtype).eps * jnp.abs(value)
-    error = jnp.hypot(jnp.sqrt(variance), unseen)
-    failure = nan_unless(~jnp.isnan(scaled.offset), dtype)
+    effective = jnp.minimum(first**2 / jnp.maximum(second, 1), count)
+    variance = (count / effective - 1) / jnp.maximum(count - 1, 1)
+    error = jnp.hypot(jnp.sqrt(variance), 1 / count)  # the draws cannot show matchings rarer than that
+    return proposal.shift + top + jnp.log(first / count), error, effective, counts[:, :-1] / jnp.maximum(first, 1)
+
+
+def _estimate(key: Array, problem: Problem, num_samples: int) -> Sampled:
+    scaled, _ = scale_by_support(problem)
+    value, error, effective, _ = average_draws(key, build_proposal(scaled.weights), num_samples)
+    value = scaled.restore(value)
+    error = jnp.hypot(error, jnp.finfo(value.dtype).eps * jnp.abs(value))
+    failure = nan_unless(~jnp.isnan(scaled.offset), value.dtype)
     return Sampled(value, *(jnp.where(jnp.isfinite(scaled.offset), x, failure) for x in (error, effective)))
 
 
@@ -118,10 +133,10 @@ def log_permanent_sampled(
     result = _sampled(key, arguments, num_samples)
     if is_readable(result):
         # An error of 0 belongs to a matrix without a matching.
-        starved = (np.asarray(result.effective_samples) < _LEAST_EFFECTIVE) & (np.asarray(result.standard_error) > 0)
+        starved = (np.asarray(result.effective_samples) < LEAST_EFFECTIVE) & (np.asarray(result.standard_error) > 0)
         if starved.any():
             warn(
-                f"fewer than {_LEAST_EFFECTIVE} effective samples on {starved.sum()} of {starved.size} matrices"
+                f"fewer than {LEAST_EFFECTIVE} effective samples on {starved.sum()} of {starved.size} matrices"
                 f"{first_of(starved)}, so the standard error cannot be trusted. "
                 "Use jaxperm.estimate, or raise num_samples."
             )
