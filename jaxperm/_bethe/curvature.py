@@ -81,7 +81,7 @@ def respond(optimum: Problem, forces: Edges) -> Edges:
         return in_lanes(_solve_tile, (optimum, forces), ndim, optimum.pair_shape)
 
     # JAX can transpose the solve only if every part of its right side depends on the tangents.
-    link = 0 * sum(x[(..., *[0] * (x.ndim - ndim))] for x in forces)
+    link: Any = 0 * sum(x[(..., *[0] * (x.ndim - ndim))] for x in forces)
     return lax.custom_linear_solve(
         matvec, jax.tree.map(lambda x: x + per_matrix(link, x), forces), solve, symmetric=True
     )

@@ -6,7 +6,7 @@ Each closed block has a null vector, which changes no belief.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import jax.scipy.linalg
@@ -155,5 +155,5 @@ def _conjugate_gradients(graph: Laplacian, excess: Array, scale: Array) -> Array
 
     enough = _CG_TOLERANCE**2 * eps * add_up(scale**2, 0)
     progress = add_up(excess**2 / diagonal, 0)
-    start = jnp.zeros_like(excess), excess, excess / diagonal, progress, jnp.zeros_like(progress, jnp.int32)
+    start: Any = jnp.zeros_like(excess), excess, excess / diagonal, progress, jnp.zeros_like(progress, jnp.int32)
     return while_loop(unfinished, step, start, reads=(pairs, excess))[0]

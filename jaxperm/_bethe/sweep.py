@@ -44,7 +44,7 @@ class Heard(NamedTuple):
 
     terms: Any  # for each pair: W v or W u
     total: Array  # for each line: R or C
-    rest: Array | None  # for each line: its total without a dominant term, where beliefs may be near 1
+    rest: Any  # for each line: its total without a dominant term, if beliefs may be near 1; else None
 
 
 class Tally(NamedTuple):

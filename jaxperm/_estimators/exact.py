@@ -7,11 +7,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxperm._batching.plans import Plan
 from jaxperm._batching.stacks import in_tiles
-from jaxperm._estimators import log_subsets, subsets
+from jaxperm._estimators import glynn, log_subsets, subsets
 from jaxperm._estimators.scaling import scale_by_prices, scale_square_stack
 from jaxperm._input.arguments import Arguments
 from jaxperm._input.checks import check_arguments
@@ -34,7 +34,7 @@ def require_affordable(shape: tuple[int, ...]) -> None:
         )
 
 
-def _values(problem: Problem) -> Array:
+def _values(problem: Problem, may_cancel: bool = False) -> Array:
     """For a flat batch of dense matrices."""
     n, m = problem.shape
     if problem.edges.has_slack:
@@ -44,7 +44,17 @@ def _values(problem: Problem) -> Array:
     scaled = scale_square_stack(problem)
     if n <= subsets.MAX_SIDE_BY_SIDE:
         return scaled.restore(subsets.log_small_permanents(scaled.weights.pairs))
-    return scaled.restore(jax.vmap(subsets.log_large_permanent, in_axes=-1)(scaled.weights.pairs))
+    by_subsets = functools.partial(jax.vmap(subsets.log_large_permanent, in_axes=-1), scaled.weights.pairs)
+    if not may_cancel:
+        return scaled.restore(by_subsets())
+    values, is_accurate = jax.vmap(glynn.log_permanent, in_axes=-1)(scaled.weights.pairs)
+    is_done = is_accurate | ~jnp.isfinite(scaled.offset)
+    return scaled.restore(lax.cond(is_done.all(), lambda: values, lambda: jnp.where(is_done, values, by_subsets())))
+
+
+def _values_alone(problem: Problem) -> Array:
+    """Small marginals would not survive any cancellation, so derivatives go without Glynn's formula."""
+    return _values(problem, may_cancel=True)
 
 
 def _values_and_gradients(problem: Problem) -> tuple[Array, Edges]:
@@ -73,7 +83,7 @@ def _in_tiles(function: Callable[[Problem], Any], problem: Problem) -> Any:
 
 def _in_tiles_jvp(function: Callable[[Problem], Any], primals: tuple[Problem], tangents: tuple[Problem]) -> Any:
     problem, direction = primals[0], dense_tangent(tangents[0].edges, primals[0].edges)
-    if function is _values:
+    if function is _values_alone:
         value, gradient = _compute(_values_and_gradients, problem)
         return value, problem.dot(gradient, direction)
     return _differentiate_whole(function, problem, direction)
@@ -95,7 +105,7 @@ _compute = with_derivative(_in_tiles, _in_tiles_jvp)
 
 
 def exact_value(problem: Problem) -> Array:
-    return _compute(_values, problem.dense())
+    return _compute(_values_alone, problem.dense())
 
 
 def exact_value_and_beliefs(problem: Problem) -> tuple[Array, Edges]:
@@ -129,7 +139,7 @@ def log_permanent_exact(
 ) -> Array:
     """The logarithm of the true permanent of each matrix: `(..., n, m)` gives `(...,)`.
 
-    It is a sum of positive terms over subsets, so it holds in float32 on peaked and sparse matrices. Its gradient in
+    It takes no sum that cancels much, so it holds in float32 on peaked and sparse matrices. Its gradient in
     the logits is the exact marginals. The cost is n 2^n for a square matrix, and n m 2^min(n, m) for a rectangular
     one or with masks or unmatched weights. The arguments are those of `solve`.
 

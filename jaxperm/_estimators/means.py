@@ -31,7 +31,7 @@ class Found(NamedTuple):
 
 
 def estimate_one(key: Array, scaled: Problem, beliefs: Edges, width: int) -> Found:
-    """For one matrix of weights with slack, scaled by the duals of its `beliefs`, and with no more columns than rows."""
+    """For one matrix of weights with slack and no more columns than rows, scaled by the duals of its `beliefs`."""
     beliefs = beliefs._replace(pairs=jnp.where(beliefs.pairs > _LEAST_BELIEF, beliefs.pairs, 0))
     if scaled.pattern is not None:
         return _by_states(key, scaled.pattern, scaled.edges, beliefs, width)
@@ -55,8 +55,8 @@ def estimate_one(key: Array, scaled: Problem, beliefs: Edges, width: int) -> Fou
 
     def by_states(_: Found) -> Found:
         kept = lax.sort((beliefs.pairs.reshape(-1) == 0, jnp.arange(n * m, dtype=jnp.int32)), num_keys=1)[1][:most]
-        listed = (edges._replace(pairs=edges.pairs.reshape(-1)[kept]) for edges in (scaled.edges, beliefs))
-        found = _by_states(main, Pattern(kept // m, kept % m, (n, m)), *listed, width)  # type: ignore[call-arg]
+        weights, guide = (edges._replace(pairs=edges.pairs.reshape(-1)[kept]) for edges in (scaled.edges, beliefs))
+        found = _by_states(main, Pattern(kept // m, kept % m, (n, m)), weights, guide, width)
         return found._replace(
             marginals=jnp.zeros(n * m, found.marginals.dtype).at[kept].set(found.marginals).reshape(n, m)
         )

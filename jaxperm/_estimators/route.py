@@ -57,7 +57,7 @@ def order_rows(pattern: Pattern, beliefs: Array) -> Array:
             opened = jnp.where(gained > 0, jnp.minimum(opened, time), opened)
             return places.at[row].set(time), used + gained, opened, jnp.logaddexp(cost, now.sum())
 
-        start = (
+        start: tuple[Array, ...] = (
             jnp.full(n, -1, jnp.int32),
             jnp.zeros(m, beliefs.dtype),
             jnp.full(m, n, jnp.int32),
@@ -70,7 +70,8 @@ def order_rows(pattern: Pattern, beliefs: Array) -> Array:
         places, cost = grow(impatience, -best[2].astype(beliefs.dtype))
         return (jnp.where(cost < best[1], places, best[0]), jnp.minimum(cost, best[1]), places), None
 
-    first = jnp.zeros_like(rows, shape=n), jnp.full_like(beliefs[0], jnp.inf), jnp.zeros_like(rows, shape=n)
+    zeros = jnp.zeros_like(rows, shape=n)
+    first: tuple[Array, ...] = zeros, jnp.full_like(beliefs[0], jnp.inf), zeros
     return lax.scan(attempt, first, jnp.array(2 * _IMPATIENCE[::-1], beliefs.dtype))[0][0]
 
 

@@ -86,5 +86,5 @@ def _crop(array: Any, shape: tuple[int, ...]) -> Any:
     """On the host, since slicing on the device compiles a program for each shape."""
     if array.shape[-len(shape) :] == shape:
         return array
-    window = (..., *map(slice, shape))
+    window: Any = (..., *map(slice, shape))
     return jax.device_put(np.asarray(array)[window]) if arrays.is_readable(array) else array[window]

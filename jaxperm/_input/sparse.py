@@ -182,10 +182,8 @@ def check_indices(values: AnyArray, pattern: Pattern, listing: Listing, forbidde
 def clean(values: Array, pattern: Pattern, listing: Listing, forbidden: float) -> tuple[Array, Pattern]:
     """Bring all indices into range. What the host could not check is checked here, and gives NaN if it is wrong."""
     inside = in_range(pattern)
-    limits = (max(size - 1, 0) for size in pattern.shape)
-    pattern = Pattern(
-        *(jnp.clip(x, 0, top) for x, top in zip((pattern.rows, pattern.cols), limits, strict=True)), pattern.shape
-    )
+    rows, cols = (jnp.clip(pattern.index(side), 0, max(size - 1, 0)) for side, size in enumerate(pattern.shape))
+    pattern = Pattern(rows, cols, pattern.shape)
     if listing.is_checked:
         return jnp.where(inside, values, forbidden), pattern
     adds_up, counts = listing.source == "BCOO", values != forbidden

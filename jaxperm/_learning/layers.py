@@ -57,7 +57,7 @@ def _log_marginals(arguments: Arguments, options: Options | None) -> tuple[LogMa
     logs, converged = (
         (exact_log_beliefs(problem), jnp.bool_(True)) if options is None else log_beliefs(problem, options)
     )
-    lines = logs[1:]
+    lines: Any = logs[1:]
     if not logs.has_slack:
         never = nan_unless(problem.total(jnp.isnan(logs.pairs)) == 0, logs.pairs.dtype)[..., None] - jnp.inf
         lines = tuple(jnp.broadcast_to(never, (*problem.batch_shape, size)) for size in problem.shape)

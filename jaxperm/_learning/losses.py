@@ -170,7 +170,7 @@ def _free_energy_jvp(method: Method, primals: tuple[Problem, Array], tangents: t
         tangent = -entropy * by_temperature
     if not is_constant(by_gain.edges):
         tangent -= problem.dot(beliefs, dense_tangent(by_gain.edges, beliefs))
-    if not is_constant(by_gain.fraction):
+    if by_gain.fraction is not None and not is_constant(by_gain.fraction):
         tangent -= primals[1] * fraction_slope(problem, beliefs) * by_gain.fraction
     return (-primals[1] * value - offset, converged), (tangent, no_tangent(converged))
 

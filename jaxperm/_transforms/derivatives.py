@@ -31,7 +31,7 @@ def with_derivative(function: Callable[..., Any], rule: Callable[..., Any]) -> C
 
         for k, zero in zip(moving, _hide(tangents_of_moving, primals, [outputs[k] for k in moving]), strict=True):
             outputs[k] = outputs[k] + zero
-        return structure.unflatten(outputs)
+        return jax.tree.unflatten(structure, outputs)
 
     call.defjvp(rule, symbolic_zeros=True)
     return call
