@@ -1,6 +1,5 @@
 """The default path on real input: the 360,000 Gaussian matrices between the first 600 UCI pen digits."""
 
-import itertools
 import sys
 
 import jax
@@ -11,15 +10,10 @@ import jaxperm
 from benchmarks.common import duration, parse_arguments, report, table, time_calls
 from benchmarks.datasets import pen_digits
 from benchmarks.families import gaussian
+from benchmarks.truth import true_log_permanent
 
 SIGMA = 0.3
 ROUNDING = 1e-4
-
-
-def _brute_force(weights: np.ndarray) -> np.ndarray:
-    n = weights.shape[-1]
-    permutations = np.array(list(itertools.permutations(range(n))))
-    return np.log([matrix[np.arange(n), permutations].prod(-1, dtype=float).sum() for matrix in weights])
 
 
 def main() -> int:
@@ -32,7 +26,7 @@ def main() -> int:
     sweeps = np.asarray(solution.iterations)
 
     sample = np.random.default_rng(0).choice(len(host), 20 if arguments.quick else 2000, replace=False)
-    gaps, width = _brute_force(host[sample]) - np.asarray(solution.log_permanent)[sample], 4 * np.log(2)
+    gaps, width = true_log_permanent(np.log(host[sample])) - np.asarray(solution.log_permanent)[sample], 4 * np.log(2)
     violations = np.count_nonzero(~((gaps >= -ROUNDING) & (gaps <= width + ROUNDING)))
     rows = [
         ["Matrices, 8 × 8", f"{len(host):,}"],
@@ -40,7 +34,7 @@ def main() -> int:
         ["First call, with compilation", duration(timing.first)],
         ["Sweeps: median, 99th percentile, most", ", ".join(f"{x:.0f}" for x in np.percentile(sweeps, [50, 99, 100]))],
         ["Converged", f"{np.asarray(solution.converged).mean():.3%}"],
-        [f"Brute force less Bethe, on {len(sample):,} of them", f"{gaps.min():.2f} to {gaps.max():.2f} nats"],
+        [f"Exact less Bethe, on {len(sample):,} of them", f"{gaps.min():.2f} to {gaps.max():.2f} nats"],
         [f"Of those, outside the proven 0 to {width:.2f}", str(violations)],
     ]
     report(arguments.docs, "performance.md", "pen digits", table(["Pen digits", "Measured"], rows), timed=True)

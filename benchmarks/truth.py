@@ -9,11 +9,11 @@ MAX_EXACT = 20
 _DRAWS = 2**16
 
 
-def true_log_permanent(logits: np.ndarray) -> np.ndarray:
-    """In float64: exact up to n = 20, and beyond that from 65,536 draws."""
+def true_log_permanent(logits: np.ndarray, max_exact: int = MAX_EXACT) -> np.ndarray:
+    """In float64: exact up to `max_exact`, and beyond that from 65,536 draws."""
     with jax.enable_x64(True):
         wide = logits.astype(np.float64)
-        if logits.shape[-1] <= MAX_EXACT:
+        if logits.shape[-1] <= max_exact:
             return np.asarray(jaxperm.log_permanent_exact(wide, from_logits=True))
         result = jaxperm.log_permanent_sampled(jax.random.key(2**20), wide, _DRAWS, from_logits=True)
     print(

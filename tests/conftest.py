@@ -1,8 +1,41 @@
+import os
+from pathlib import Path
+
 import jax
 import numpy as np
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
 jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+# The tests' time is nearly all compilation, which these flags make several times quicker. They change how kernels
+# become machine code, and not which kernels there are. `XLA_FLAGS= pytest` does without them.
+QUICK_COMPILER = "--xla_backend_optimization_level=0"
+if jax.__version_info__ < (0, 11):
+    QUICK_COMPILER += " --xla_cpu_use_fusion_emitters=false"
+with pytest.MonkeyPatch.context() as environment:  # programs that the tests start get the ordinary compiler
+    environment.setenv("XLA_FLAGS", os.environ.get("XLA_FLAGS", QUICK_COMPILER))
+    jax.jit(abs)(1)  # XLA reads its flags once
+
+
+@pytest.fixture(autouse=True, scope="session")
+def shared_cache(tmp_path_factory, worker_id):
+    """All workers share one cache, which starts empty."""
+    folder = tmp_path_factory.getbasetemp()
+    jax.config.update("jax_compilation_cache_dir", str((folder if worker_id == "master" else folder.parent) / "jax"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    compilation_cache.reset_cache()
+
+
+@pytest.fixture(autouse=True)
+def release_compiled_programs():
+    """A process that keeps thousands of compiled kernels runs out of Linux's 65,530 memory maps."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
 
 
 @pytest.fixture
@@ -16,8 +49,13 @@ def x64():
         yield
 
 
-@pytest.fixture(autouse=True, scope="module")
-def release_compiled_programs():
-    """A process that keeps thousands of compiled kernels runs out of memory maps."""
-    yield
+@pytest.fixture
+def patch(monkeypatch):
+    """Change a constant that is read while tracing."""
+
+    def apply(module, name, value):
+        monkeypatch.setattr(module, name, value)
+        jax.clear_caches()
+
+    yield apply
     jax.clear_caches()

@@ -1,13 +1,12 @@
-"""Tiles, vmap, compilation, memory and accelerators."""
+"""Tiles, vmap, compilation and memory."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxperm
-from jaxperm._bethe import careful, schedule
+from jaxperm._bethe import lanes
 from tests import reference
 
 
@@ -57,7 +56,7 @@ def test_vmap_and_grad_commute():
 def test_a_call_outside_jit_compiles_once_for_a_shape(rng, caplog):
     with jax.log_compiles():
         for tol in (1e-3, 1e-4, 1e-5):
-            jaxperm.log_permanent(rng.uniform(size=(3, 7, 7)), tol=tol)
+            jaxperm.log_permanent(rng.uniform(size=(19, 7, 7)), tol=tol)
     assert sum(record.getMessage().startswith("Compiling") for record in caplog.records) == 1
 
 
@@ -68,50 +67,21 @@ def test_working_memory_is_at_most_six_inputs(shape):
     assert memory.temp_size_in_bytes <= 6 * memory.argument_size_in_bytes
 
 
-@pytest.fixture
-def patch(monkeypatch):
-    def apply(module, name, value):
-        monkeypatch.setattr(module, name, value)
-        jax.clear_caches()
-
-    yield apply
-    jax.clear_caches()
-
-
-@pytest.mark.parametrize("n, m", [(6, 6), (34, 36)])
-def test_the_accelerators_path_gives_the_same_results(n, m, patch):
-    logits = reference.every_family(6, m)[:, :n]
-    expected = solve(logits)
-    patch(schedule, "cpu_plan", schedule.accelerator_plan)
-    assert_same_solutions(solve(logits), expected)
-
-
 def test_huge_matrices_converge_without_extrapolation(patch):
-    logits = reference.every_family(1, 6)[[2, 3, 9, 14, 15]]
+    logits = reference.every_family(1, 34)[[2, 3, 9, 14, 15]]
     expected = solve(logits)
-    patch(careful, "_MAX_EXTRAPOLATED_ENTRIES", 0)
+    patch(lanes, "_MAX_EXTRAPOLATED_ENTRIES", 0)
     assert_same_solutions(solve(logits), expected)
 
 
-def total(w):
-    return jaxperm.log_permanent(w).sum()
+def test_scans_of_changing_shape_share_one_program(rng, caplog):
+    def scan(n, m):
+        weights = rng.uniform(size=(n, 1)) * np.eye(n, m)
+        beliefs = jaxperm.marginals(weights, unmatched_rows=0.5, unmatched_cols=2.0)
+        assert_allclose(beliefs, weights / (1 + weights), atol=1e-5)
 
-
-EXPORTED = {
-    "value": jaxperm.log_permanent,
-    "gradient": jax.grad(total),
-    "product": lambda w: jax.jvp(jax.grad(total), (w,), (w,))[1],
-    "exact": jaxperm.log_permanent_exact,
-    "corrected": jaxperm.log_permanent_corrected,
-    "sampled": lambda w: jaxperm.log_permanent_sampled(jax.random.key(0), w),
-}
-
-
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-@pytest.mark.parametrize("name", EXPORTED)
-def test_it_lowers_for_accelerators(name, platform):
-    text = jax.export.export(jax.jit(EXPORTED[name]), platforms=[platform])(jnp.ones((300, 6, 6))).mlir_module()
-    assert "callback" not in text
-    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
-    if name in ("value", "gradient", "product"):
-        assert "6x6x300xf32" in text and "6x6x64xf32" not in text  # the whole stack at once
+    scan(3, 3)
+    with jax.log_compiles():
+        for n in range(1, 22):
+            scan(n, 3 * n // 2)
+    assert not any(record.getMessage().startswith("Compiling") for record in caplog.records)

@@ -17,10 +17,16 @@ PAGES = {
     "kernel": "performance.md",
     "methods": "which-method.md",
     "reliability": "which-method.md",
+    "training": "performance.md",
+    "sparse": "performance.md",
+    "calibration": "which-method.md",
+    "association": "which-method.md",
+    "coverage": "which-method.md",
     "stress": "numerics.md",
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PAGES)
 def test_quick_mode_rewrites_tables_and_nothing_else(name, tmp_path):
     docs = shutil.copytree(ROOT / "docs", tmp_path / "docs")

@@ -138,7 +138,7 @@ def test_damping_takes_longer_to_the_same_point(damping, rng):
 def test_warm_start_saves_sweeps(hard):
     logits, solution, _ = hard
     again = jaxperm.solve(logits, from_logits=True, init=solution.messages)
-    assert again.converged.all() and again.iterations.sum() < solution.iterations.sum() / 3
+    assert again.converged.all() and 3 * again.iterations.sum() < solution.iterations.sum()
     assert_allclose(again.log_permanent, solution.log_permanent, 1e-6, 2e-4)
 
 

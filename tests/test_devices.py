@@ -1,5 +1,6 @@
 """Several devices, and several processes."""
 
+import functools
 import socket
 import subprocess
 import sys
@@ -32,6 +33,15 @@ def assert_close(got, expected):
         assert_allclose(np.asarray(a, float), np.asarray(b, float), 1e-5, 1e-3)
 
 
+def sparse_value(values, **options):
+    return jaxperm.log_permanent(jaxperm.Sparse(values, *np.divmod(np.arange(25), 5), (5, 5)), **options)
+
+
+@functools.cache
+def on_one_device(name):
+    return jax.jit(FUNCTIONS[name])(LOGITS)
+
+
 FUNCTIONS = {
     "bethe": value_and_gradient,
     "exact": lambda x: value_and_gradient(x, jaxperm.log_permanent_exact),
@@ -39,6 +49,8 @@ FUNCTIONS = {
     "masked": lambda x: jaxperm.log_permanent(x, from_logits=True, row_mask=np.arange(5) < 4),
     "product": lambda x: jax.jvp(lambda x: value_and_gradient(x)[1], (x.clip(-2, 2) / 2,), (x.clip(-1, 1),))[1],
     "corrected": lambda x: jaxperm.log_permanent_corrected(x.clip(-2, 2) / 2, from_logits=True),
+    "layer": jax.grad(lambda x: jaxperm.log_marginals(x.clip(-9, 9), from_logits=True, fraction=0.8).pairs[:, 0].sum()),
+    "sparse": lambda x: value_and_gradient(x.reshape(-1, 25), sparse_value),
     "loss": lambda x: jaxperm.matching_loss(x, np.arange(5)),
     "kernel": lambda x: jaxperm.log_kernel(x.clip(-1, 1), np.eye(5), subkernel=jax.numpy.dot),
     "mode": lambda x: x.sum((1, 2), where=jaxperm.Matching(x).mode()[..., None] == np.arange(5)),  # ties may differ
@@ -52,7 +64,7 @@ def test_shard_map_needs_no_collective(name):
     logits = jax.device_put(LOGITS, NamedSharding(mesh, P("batch")))
     compiled = sharded.lower(logits).compile()
     assert not any(collective in compiled.as_text() for collective in COLLECTIVES)
-    assert_close(compiled(logits), jax.jit(FUNCTIONS[name])(LOGITS))
+    assert_close(compiled(logits), on_one_device(name))
 
 
 def test_vmap_over_a_sharded_axis():
@@ -71,7 +83,7 @@ def test_explicit_sharding_needs_no_shard_map(name):
     mesh = mesh_of(AxisType.Explicit)
     with jax.set_mesh(mesh):
         got = jax.jit(FUNCTIONS[name])(jax.device_put(LOGITS, NamedSharding(mesh, P("batch"))))
-    assert_close(got, jax.jit(FUNCTIONS[name])(LOGITS))
+    assert_close(got, on_one_device(name))
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])

@@ -52,6 +52,11 @@ def test_exact_on_large_hard_matrices_is_the_sum_of_its_blocks(hard, rng):
     assert_allclose(exact(both[:, rng.permutation(14)][:, :, rng.permutation(14)]), truth + truth[::-1], 1e-6, 2e-3)
 
 
+def test_exact_survives_terms_that_cancel():
+    """In Glynn's formula this triangular matrix's terms are a million times their sum."""
+    assert_allclose(jaxperm.log_permanent_exact(np.triu(np.ones((13, 13)))), 0, atol=1e-5)
+
+
 @pytest.mark.parametrize("scale", [1, 1e-9, 1e9, 1e30])
 def test_exact_on_a_mild_stack_at_any_scale(scale, rng):
     weights = rng.uniform(0.1, 1, (70, 5, 5)) * (1 - np.eye(5, k=1))

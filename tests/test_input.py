@@ -131,7 +131,7 @@ def test_a_traced_bad_matrix_spoils_nothing_else(from_logits, n, rng):
 
 @pytest.mark.parametrize("function", TAKE_WEIGHTS[3:])
 def test_estimators_give_nan_for_a_traced_bad_matrix_alone(function):
-    values = jax.tree.leaves(jax.jit(function)(jnp.stack([CYCLE, CYCLE - 0.5])))[0]
+    values = jax.tree.leaves(jax.jit(function)(np.stack([CYCLE, CYCLE - 0.5])))[0]
     assert np.isfinite(values[0]) and np.isnan(values[1])
 
 

@@ -1,5 +1,7 @@
 """The permanent kernel and its Gram matrices."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.svm import SVC
 
 import jaxperm
-from jaxperm import _gram, gram, log_kernel, nearest_psd
+from jaxperm import gram, log_kernel, nearest_psd
+from jaxperm._learning import gram as _gram
 from tests import reference
 
 
@@ -67,10 +70,10 @@ def test_blocks_cover_half_the_pairs_in_one_shape(rng, monkeypatch):
     sets, shapes, solve = rng.random((90, 4, 2)), [], _gram._solve_block
     monkeypatch.setattr(_gram, "_BLOCK_ENTRIES", 16 * 100)
     monkeypatch.setattr(
-        _gram, "_solve_block", lambda block, *rest: shapes.append(block[0].points.shape) or solve(block, *rest)
+        _gram, "_solve_block", lambda block, *rest: shapes.append(block[0].shape) or solve(block, *rest)
     )
     result = gram(sets, normalize=False, log=True)
-    assert shapes == [(100, 4, 2)] * 41  # 4,095 pairs
+    assert shapes == [(100, 4, 4)] * 41  # 4,095 pairs
     assert_array_equal(result, result.T)
     assert_allclose(result, log_kernel(sets[:, None], sets), atol=1e-4)
 
@@ -105,7 +108,7 @@ def test_progress_is_shown_on_request(capsys, rng):
     gram(sets, progress=False)
     assert capsys.readouterr().err == ""
     gram(sets, progress=True)
-    assert "100% of 15 pairs" in capsys.readouterr().err
+    assert "15/15" in capsys.readouterr().err
 
 
 def test_no_sets_give_an_empty_matrix():
@@ -143,3 +146,39 @@ def test_gram_warns_when_pairs_did_not_converge():
 
 def test_an_empty_set_has_one_matching_with_any_other():
     assert_allclose(gram([[], [[0.0, 1.0]]], normalize=False), 1, atol=1e-6)
+
+
+def test_a_subkernel_may_change_and_need_not_hash():
+    @dataclasses.dataclass
+    class Laplace:
+        scale: float
+
+        def __call__(self, a, b):
+            return -jnp.abs(a - b).sum() / self.scale
+
+    subkernel, distances = Laplace(1.0), np.abs(SETS[:, None, :, None] - SETS[:, None]).sum(-1)
+    for subkernel.scale in (1.0, 0.1):
+        result = gram(SETS, normalize=False, log=True, subkernel=subkernel, method="exact")
+        assert_allclose(result, reference.log_permanent(-distances / subkernel.scale), atol=1e-4)
+
+
+def test_a_kernel_beyond_float32_warns_and_names_the_remedy():
+    with pytest.warns(RuntimeWarning, match="float32.*normalize=True"):
+        gram(SETS, normalize=False, subkernel=lambda a, b: 30.0, method="exact")
+
+
+def test_unmatched_points_make_a_proper_kernel_of_unequal_sets(rng):
+    sets = [rng.random((size, 2)) for size in rng.integers(0, 5, 12)]
+    logs = gram(sets, normalize=False, log=True, unmatched=0.5, method="exact")
+    assert_allclose(logs[0, 1], reference.log_permanent(gaussian(*sets[:2], 1), np.log(0.5), np.log(0.5)), atol=1e-5)
+    kernel = gram(sets, unmatched=1.0, method="exact")
+    assert kernel.max() < 1 + 1e-5 and np.linalg.eigvalsh(kernel)[0] > -1e-5
+    assert gram(sets, method="exact").max() > 1.5
+
+
+def test_the_docs_repair_treats_training_and_test_kernels_alike(rng):
+    kernel = gram(rng.random((60, 2, 2)), sigma=0.5)
+    values, vectors = np.linalg.eigh(kernel)
+    repair = vectors[:, values > 0] @ vectors[:, values > 0].T
+    assert_allclose(kernel[:7] @ repair, nearest_psd(kernel)[:7], atol=1e-9)
+    assert np.abs(kernel[:7] - nearest_psd(kernel)[:7]).max() > 0.01

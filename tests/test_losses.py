@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import linear_sum_assignment
 
-from jaxperm import marginals, matching_loss, set_loss
+from jaxperm import Matching, marginals, matching_loss, set_loss
 from tests import reference
 
 METHODS = ["bethe", "exact"]
@@ -132,3 +132,31 @@ def test_training_through_marginals_reaches_a_target(rng):
     target = marginals(rng.uniform(0.3, 1, (5, 5)))
     logits = train(lambda x: ((marginals(x, from_logits=True) - target) ** 2).sum(), jnp.zeros((5, 5)), 0.1, 150)
     assert_allclose(marginals(logits, from_logits=True), target, atol=2e-3)
+
+
+@pytest.mark.parametrize("constant", [1e3, 1e6, 1e9, 1e30])
+@pytest.mark.parametrize("transposed", [False, True])
+def test_a_constant_in_dummy_lines_changes_no_real_match(constant, transposed, rng):
+    real = rng.random((6, 3))
+    costs = np.hstack([real, np.full((6, 3), constant)]).astype(np.float32)
+    expected = np.zeros((6, 3))
+    expected[linear_sum_assignment(real)] = 1
+    turn = np.transpose if transposed else np.asarray
+    assert_array_equal(turn(np.eye(6)[Matching(turn(-costs)).mode()])[:, :3], expected)
+    assert_allclose(turn(cold_gradient(turn(costs)))[:, :3], expected, atol=1e-3)
+
+
+cold_gradient = jax.jit(jax.grad(lambda costs: set_loss(costs, 1e-3)))
+
+
+def test_set_loss_is_finite_where_cost_over_temperature_overflows():
+    costs = 1e36 * (np.arange(36.0).reshape(6, 6) % 7 + 1)
+    assert_allclose(set_loss(costs, 1e-3), costs[linear_sum_assignment(costs)].sum(), rtol=1e-6)
+    assert_allclose(cold_gradient(costs), costs == 1e36, atol=1e-3)
+
+
+def test_unmatched_costs_are_paid_like_any_other(rng):
+    costs, rows, cols = rng.random((3, 4)), rng.random(3), rng.random(4)
+    loss = set_loss(costs, 0.5, unmatched_rows=rows, unmatched_cols=cols, method="exact")
+    assert_allclose(loss, -0.5 * reference.log_permanent(-2 * costs, -2 * rows, -2 * cols), atol=1e-5)
+    assert_allclose(set_loss([[1.0], [2.0]], 0.01, unmatched_rows=[0.5, 3.0]), 2 + 0.5, atol=1e-3)

@@ -15,6 +15,7 @@ def outputs(notebook):
     return [output for cell in notebook.cells for output in cell.get("outputs", [])]
 
 
+@pytest.mark.slow
 @each_notebook
 def test_it_runs_and_plots_without_warnings(path, tmp_path):
     notebook = nbformat.read(path, 4)
@@ -28,4 +29,5 @@ def test_it_is_stored_with_small_outputs_and_no_paths(path):
     notebook = nbformat.read(path, 4)
     assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code")
     assert not any(re.search(r"/\w+/\w+", output.get("text", "")) for output in outputs(notebook))
+    assert "jax.devices()" in "".join(cell.source for cell in notebook.cells)
     assert path.stat().st_size < 300_000

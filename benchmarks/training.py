@@ -1,0 +1,82 @@
+"""A training step on what models and trackers emit, beside OTT-JAX's Sinkhorn at its fastest setting that converges."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import jaxperm
+from benchmarks import sinkhorn
+from benchmarks.common import duration, optional, parse_arguments, report, rounded, table, time_calls
+from benchmarks.scenes import Scene, draw_scene
+
+# The name, n and the size of the stack.
+WORKLOADS = [
+    ("trained", 20, 512),
+    ("trained", 100, 32),
+    ("detection", 100, 64),
+    ("keypoints", 512, 2),
+    ("tracking", 50, 64),
+    ("uniform", 20, 1024),
+]
+TOL = 1e-3  # OTT-JAX's default
+
+
+def compare(ott: Any, scene: Scene) -> tuple[list[str], list[str]]:
+    """A row for the loss and a row for the layer."""
+    logits = jnp.asarray(scene.logits)
+    target = jnp.asarray(np.random.default_rng(0).normal(size=logits.shape), jnp.float32)
+    options: dict[str, Any] = {"from_logits": True, "tol": TOL, **scene.unmatched}
+
+    def step(loss: Callable[[Array], Array]) -> Callable[[], Any]:
+        return functools.partial(jax.jit(jax.value_and_grad(loss)), logits)
+
+    losses = {"ours": step(lambda x: jaxperm.log_permanent(x, **options).sum())}
+    layers = {"ours": step(lambda x: jnp.vdot(jaxperm.marginals(x, fraction=0.8, **options), target))}
+    setting, share = sinkhorn.fastest_setting(ott, TOL, scene) if ott else (None, 0.0)
+    if setting is not None:
+        implicit, unrolled = (sinkhorn.on_stack(ott, setting._replace(unrolled=x), TOL, scene) for x in (False, True))
+        losses["implicit"] = step(lambda x: implicit(x)[0].sum())
+        layers["implicit"] = step(lambda x: jnp.vdot(implicit(x)[1], target))
+        layers["unrolled"] = step(lambda x: jnp.vdot(unrolled(x)[1], target))
+
+    def row(calls: dict[str, Callable[[], Any]]) -> list[str]:
+        ours, *peers = time_calls(_working(calls), rounds=3).values()
+        cells = [duration(ours.best / len(logits)), f"{ours.first - ours.best:.1f} s"]
+        if not peers:
+            return [*cells, "–", "–", "–", "–"]
+        peer = min(peers, key=lambda timing: timing.best)
+        ratio = f"**{rounded(peer.best / ours.best, 2)}**"
+        return [*cells, duration(peer.best / len(logits)), ratio, str(setting), f"{share:.0%}"]
+
+    return row(losses), row(layers)
+
+
+def _working(calls: dict[str, Callable[[], Any]]) -> dict[str, Callable[[], Any]]:
+    """Without the peers whose linear solver gives up, or whose gradient is not finite."""
+
+    def works(call: Callable[[], Any]) -> bool:
+        try:
+            return bool(jnp.isfinite(call()[1]).all())
+        except RuntimeError:
+            return False
+
+    return {name: call for name, call in calls.items() if name == "ours" or works(call)}
+
+
+def main() -> None:
+    arguments, ott = parse_arguments(__doc__), optional("ott")
+    workloads = [("tracking", 4, 8)] if arguments.quick else WORKLOADS
+    results = [compare(ott, draw_scene(name, count, n)) for name, n, count in workloads]
+    header = ["Matrices", "jaxperm, each", "Compiling", "OTT-JAX, each", "Speed-up", "Its setting", "Converged on"]
+    for name, rows in zip(("loss", "layer"), zip(*results, strict=True), strict=True):
+        titled = [[f"{family}, n = {n}", *row] for (family, n, _), row in zip(workloads, rows, strict=True)]
+        report(arguments.docs, "performance.md", name, table(header, titled), timed=True)
+
+
+if __name__ == "__main__":
+    main()

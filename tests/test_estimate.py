@@ -1,0 +1,107 @@
+"""The true permanent and marginals, and whether the error bar is honest."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.linalg import block_diag
+
+import jaxperm
+from benchmarks.known import board, borchardt
+from jaxperm._estimators import frontier
+from tests import reference
+
+KEY = jax.random.key(0)
+estimate = functools.partial(jaxperm.estimate, from_logits=True)
+
+
+def test_small_matrices_are_exact():
+    logits = reference.every_family(20, 7)
+    result, truth = estimate(KEY, logits), reference.log_permanent(logits)
+    assert_allclose(result.log_permanent, truth, 1e-6, 5e-4)
+    assert_allclose(result.marginals[truth > -np.inf], reference.marginals(logits[truth > -np.inf]), atol=3e-4)
+    assert not result.standard_error.any()
+
+
+def test_hard_blocks_are_exact_with_the_marginals_as_gradient(rng):
+    """Eight blocks of every family, shuffled, with masks and unmatched weights. One matrix has no matching."""
+    blocks = reference.every_family(8, 4)[:, :3].reshape(-1, 8, 3, 4)
+    blocks = np.where(blocks < -1e8, -np.inf, blocks).repeat(2, axis=1)[:, :10]
+    rows, cols = rng.normal(size=(len(blocks), 10, 3)), rng.normal(size=(len(blocks), 10, 4))
+    rows[0, 0, 0] = blocks[0, 0, 0] = -np.inf
+    inside, order = block_diag(*np.ones((10, 3, 4))) > 0, rng.permutation(40)
+    logits = np.full((len(blocks), 31, 40), -np.inf)
+    logits[:, :30][:, inside], logits[:, 30] = blocks.reshape(len(blocks), -1), np.nan
+    options = {
+        "unmatched_rows": np.pad(rows.reshape(-1, 30), ((0, 0), (0, 1))),
+        "unmatched_cols": cols.reshape(-1, 40)[:, order],
+        "row_mask": np.arange(31) < 30,
+    }
+
+    def total(logits):
+        result = estimate(KEY, logits[:, :, order], 64, **options)
+        return result.log_permanent.sum(), result
+
+    gradient, result = jax.jit(jax.grad(total, has_aux=True))(logits)
+    assert_allclose(result.log_permanent, reference.log_permanent(blocks, rows, cols).sum(1), 1e-6, 2e-3)
+    assert not result.standard_error.any() and not gradient[0].any()
+    truth = reference.marginals(blocks[1:], rows[1:], cols[1:])
+    assert_allclose(gradient[1:, :30][:, inside], truth.reshape(len(truth), -1), atol=1e-3)
+    assert_array_equal(gradient[:, :, order], result.marginals)
+
+
+def over_keys(matrix, width, count):
+    run = jax.jit(jax.vmap(lambda key: estimate(key, matrix, width)))
+    return jax.tree.map(lambda x: np.asarray(x, float), run(jax.random.split(KEY, count)))
+
+
+def test_a_narrow_run_is_unbiased_and_its_error_bar_covers():
+    matrix, truth = board(12)
+    result = over_keys(matrix, 16, 200)
+    ratios = np.exp(result.log_permanent - truth)
+    assert abs(ratios.mean() - 1) < 4 * ratios.std() / np.sqrt(200) < 0.1
+    assert np.mean(np.abs(result.log_permanent - truth) < 3 * result.standard_error) >= 0.95
+    assert 0 < np.median(result.standard_error) < 2 * result.log_permanent.std()
+    assert_allclose(result.marginals[:, matrix.rows == 0].mean(0), 0.5, atol=0.02)  # a corner, by symmetry
+    assert_allclose(np.bincount(matrix.cols, result.marginals[0]), 1, atol=1e-4)
+
+
+def test_a_dense_matrix_meets_borchardts_identity():
+    logits, truth = borchardt(40)
+    result = over_keys(logits, 64, 4)
+    assert (np.abs(result.log_permanent - truth) < 4 * result.standard_error).all()
+    assert ((result.standard_error > 0) & (result.standard_error < 0.01)).all()
+    assert_allclose(result.marginals.sum(1), 1, atol=1e-4)
+
+
+def test_a_route_cut_into_legs_gives_the_same_result(patch):
+    matrix = board(12)[0]
+    whole = estimate(KEY, matrix, 32)
+    patch(frontier, "TAPE_BYTES", 32 * 5 * 8 * 17)
+    for got, expected in zip(estimate(KEY, matrix, 32), whole, strict=True):
+        assert_allclose(got, expected, 1e-5, 1e-6)
+
+
+def test_it_says_so_when_every_state_dies(rng):
+    n = 400
+    cols = np.stack([(rng.permutation(n // 4) * 4 + k).repeat(4)[rng.permutation(n)] for k in range(4)], 1)
+    matrix = jaxperm.Sparse(np.ones(4 * n), np.arange(n).repeat(4), cols.ravel(), (n, n))
+    with pytest.warns(jaxperm.ConvergenceWarning, match="Raise width"):
+        result = jaxperm.estimate(KEY, matrix, 1)
+    assert np.isfinite(result.log_permanent) and result.standard_error == np.inf
+
+
+def test_bad_arguments_are_named():
+    with pytest.raises(TypeError, match="key"):
+        estimate(np.ones((3, 3)), KEY)
+    with pytest.raises(ValueError, match="width"):
+        estimate(KEY, np.ones((3, 3)), 0)
+    with pytest.raises(ValueError, match="65,536"):
+        estimate(KEY, jaxperm.Sparse([1.0], [0], [0], (10**5, 10**5)))
+
+
+def test_starved_draws_warn_and_name_it():
+    with pytest.warns(jaxperm.ConvergenceWarning, match=r"jaxperm\.estimate"):
+        jaxperm.log_permanent_sampled(KEY, 1 - np.eye(7), 16)

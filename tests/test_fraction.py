@@ -1,0 +1,94 @@
+"""Fractional beliefs, from Sinkhorn's at 0 to Bethe's at 1."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import entr
+
+import jaxperm
+from tests import reference
+
+HARD = reference.every_family(10, 6)
+
+
+def solve(logits, fraction, **options):
+    return jaxperm.solve(logits, from_logits=True, fraction=fraction, **options)
+
+
+@pytest.mark.parametrize("fraction", [0.0, 0.3, 0.5, 0.8, 0.99])
+def test_every_family_converges_to_the_objectives_value(fraction):
+    solution, truth = jax.tree.map(np.asarray, solve(HARD, fraction)), reference.log_permanent(HARD)
+    assert solution.converged.all()
+    assert_array_equal(solution.log_permanent == -np.inf, truth == -np.inf)
+    kept = reference.ordinary(truth) & (np.abs(HARD).max((1, 2), where=HARD > -1e8, initial=0) < 100)
+    beliefs, logits = solution.marginals[kept].astype(float), HARD[kept].clip(-1e3)
+    objective = (beliefs * logits + entr(beliefs) - fraction * entr(1 - beliefs)).sum((1, 2))
+    assert_allclose(solution.log_permanent[kept], objective, atol=2e-2)
+    assert_allclose(beliefs.sum(2), 1, atol=1.1e-4)
+
+
+def test_a_half_is_an_upper_bound_and_the_value_falls_with_the_fraction():
+    truth = reference.log_permanent(HARD)
+    kept = reference.ordinary(truth)
+    values = np.array([solve(HARD, fraction).log_permanent for fraction in (0.0, 0.5, 0.8, 0.99)])[:, kept]
+    margin = 1e-3 + 1e-6 * np.abs(truth[kept])
+    assert (values[1] >= truth[kept] - margin).all() and (np.diff(values, axis=0) <= margin).all()
+
+
+def test_a_half_is_exact_on_two_by_two(rng):
+    logits = 3 * rng.normal(size=(16, 2, 2))
+    solution = solve(logits, 0.5)
+    assert_allclose(solution.log_permanent, reference.log_permanent(logits), atol=1e-4)
+    assert_allclose(solution.marginals, reference.marginals(logits), atol=2e-4)
+
+
+def test_the_optimum_is_stationary_with_masks_and_unmatched_weights(rng):
+    """Each fraction has a matrix of its own. The lines' multipliers are read off the unmatched beliefs."""
+    fraction, logits = np.linspace(0, 1, 16), rng.normal(size=(16, 4, 5))
+    rows, cols = rng.normal(size=(16, 4)), rng.normal(size=(16, 5))
+    logits[:, 3] = np.nan
+    options = {"row_mask": np.arange(4) < 3, "unmatched_rows": rows, "unmatched_cols": cols, "tol": 1e-6}
+    solution = solve(logits, fraction, **options)
+    beliefs, c = np.asarray(solution.marginals, float)[:, :3], fraction[:, None]
+    by_row = rows[:, :3] - (1 + c) / 2 * np.log(1 - beliefs.sum(2))
+    by_col = cols - (1 + c) / 2 * np.log(1 - beliefs.sum(1))
+    slope = logits[:, :3] - np.log(beliefs) - c[..., None] * np.log(1 - beliefs)
+    assert_allclose(slope, by_row[:, :, None] + by_col[:, None], atol=1e-3)
+    assert solve(logits, fraction, **options, init=solution.messages).iterations.max() <= 2
+
+
+def test_two_orders_match_finite_differences_in_the_logits_and_the_fraction(rng, x64):
+    @jax.jit
+    def run(x):
+        solution = solve(x[:3, :4], x[3, 4], unmatched_rows=x[:3, 4], unmatched_cols=x[3, :4], tol=1e-12)
+        return jax.numpy.append(solution.marginals, solution.log_permanent)
+
+    for spread, fraction in ((1, 0.1), (5, 0.8)):
+        x, direction = spread * rng.normal(size=(4, 5)), rng.normal(size=(4, 5))
+        x[3, 4] = fraction
+        assert_allclose(jax.jvp(run, (x,), (direction,))[1], reference.slope(run, x, direction), 1e-4, 1e-5)
+
+
+def test_near_duplicates_are_nearly_a_coin_toss():
+    odds, free = 1e4 * np.array([[1.1, 1.0], [1.0, 1.0]]), {"unmatched_rows": 1.0, "unmatched_cols": 1.0}
+    truth = reference.marginals(np.log(odds), 0.0, 0.0)
+    assert_allclose(jaxperm.marginals(odds, method="exact", **free), truth, atol=1e-5)
+    assert_allclose(jaxperm.marginals(odds, fraction=0.8, **free), truth, atol=0.04)
+
+
+@pytest.mark.parametrize("fraction", [-0.1, 1.1, np.nan])
+@pytest.mark.parametrize("function", [jaxperm.solve, jaxperm.log_marginals, jaxperm.Matching, jaxperm.set_loss])
+def test_a_fraction_out_of_range_is_named(function, fraction):
+    with pytest.raises(ValueError, match=r"fraction.*between 0"):
+        function(np.ones((2, 2)), fraction=fraction)
+
+
+def test_the_exact_method_takes_no_fraction():
+    with pytest.raises(ValueError, match="leave it at 1"):
+        jaxperm.marginals(np.ones((2, 2)), method="exact", fraction=0.8)
+
+
+def test_a_traced_fraction_out_of_range_spoils_its_matrix_alone():
+    values = jax.jit(lambda c: jaxperm.log_permanent(np.ones((2, 2, 2)), fraction=c))(np.array([0.5, 2.0]))
+    assert_allclose(values, [np.log(2), np.nan], atol=1e-5)

@@ -1,0 +1,39 @@
+"""What later releases owe to earlier ones, and the order of the layers."""
+
+import ast
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxperm
+
+LAYERS = ["_transforms", "_batching", "_input", "_structure", "_bethe", "_estimators", "_learning"]
+
+
+@pytest.mark.parametrize(
+    "case, options", [("square", {}), ("partial", {"unmatched_rows": -1.0, "unmatched_cols": 0.5})]
+)
+def test_messages_stored_by_release_461f42d_are_still_a_warm_start(case, options):
+    """The file holds that release's own results on 170 hard matrices."""
+    with np.load(Path(__file__).with_name("released_messages.npz")) as stored:
+        logits, messages, values = (stored[name] for name in ("logits", f"{case} messages", f"{case} values"))
+    cold, warm = (jaxperm.solve(logits, from_logits=True, init=init, **options) for init in (None, messages))
+    assert warm.converged.all() and 3 * warm.iterations.sum() < cold.iterations.sum()
+    assert_allclose(warm.log_permanent, values, 1e-6, 5e-4)
+
+
+def test_released_tuples_keep_their_fields():
+    assert jaxperm.Solution._fields == ("log_permanent", "marginals", "converged", "iterations", "residual", "messages")
+    assert jaxperm.Bounds._fields == ("lower", "upper")
+    assert jaxperm.Corrected._fields == ("log_permanent", "reliable")
+    assert jaxperm.Sampled._fields == ("log_permanent", "standard_error", "effective_samples")
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_a_layer_imports_only_those_before_it(layer):
+    files = (Path(jaxperm.__file__).parent / layer).glob("*.py")
+    nodes = [node for path in files for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))]
+    modules = [node.module.split(".") for node in nodes if isinstance(node, ast.ImportFrom)]
+    assert nodes and {path[1] for path in modules if path[0] == "jaxperm"} <= set(LAYERS[: LAYERS.index(layer) + 1])
