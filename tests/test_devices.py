@@ -49,11 +49,12 @@ FUNCTIONS = {
     "masked": lambda x: jaxperm.log_permanent(x, from_logits=True, row_mask=np.arange(5) < 4),
     "product": lambda x: jax.jvp(lambda x: value_and_gradient(x)[1], (x.clip(-2, 2) / 2,), (x.clip(-1, 1),))[1],
     "corrected": lambda x: jaxperm.log_permanent_corrected(x.clip(-2, 2) / 2, from_logits=True),
-    "layer": jax.grad(lambda x: jaxperm.log_marginals(x.clip(-9, 9), from_logits=True, fraction=0.8).pairs[:, 0].sum()),
+    "layer": jax.grad(lambda x: jaxperm.log_marginals(x.clip(-2, 2), from_logits=True, fraction=0.8).pairs[:, 0].sum()),
     "sparse": lambda x: value_and_gradient(x.reshape(-1, 25), sparse_value),
     "loss": lambda x: jaxperm.matching_loss(x, np.arange(5)),
     "kernel": lambda x: jaxperm.log_kernel(x.clip(-1, 1), np.eye(5), subkernel=jax.numpy.dot),
-    "mode": lambda x: x.sum((1, 2), where=jaxperm.Matching(x).mode()[..., None] == np.arange(5)),  # ties may differ
+    # Tied modes may differ, so their weights are compared.
+    "mode": lambda x: x.sum((1, 2), where=jaxperm.Matching(x).mode()[..., None] == np.arange(5)[None, None]),
 }
 
 

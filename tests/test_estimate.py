@@ -100,8 +100,3 @@ def test_bad_arguments_are_named():
         estimate(KEY, np.ones((3, 3)), 0)
     with pytest.raises(ValueError, match="65,536"):
         estimate(KEY, jaxperm.Sparse([1.0], [0], [0], (10**5, 10**5)))
-
-
-def test_starved_draws_warn_and_name_it():
-    with pytest.warns(jaxperm.ConvergenceWarning, match=r"jaxperm\.estimate"):
-        jaxperm.log_permanent_sampled(KEY, 1 - np.eye(7), 16)

@@ -13,6 +13,7 @@ from scipy.linalg import block_diag
 import jaxperm
 from benchmarks.families import draw
 from jaxperm._estimators import proposal
+from jaxperm._transforms.settings import with_default_settings
 from tests import reference
 
 KEY = jax.random.key(0)
@@ -162,9 +163,9 @@ def test_two_standard_errors_cover_the_truth(family):
 
 def test_sampling_is_unbiased_even_with_two_draws():
     logits = draw("planted", 1, 7)[0]
-    estimates = np.exp(
-        sampled(KEY, np.broadcast_to(logits, (4000, 7, 7)), 2).log_permanent - reference.log_permanent(logits)
-    )
+    with pytest.warns(jaxperm.ConvergenceWarning, match=r"4000 of 4000.*jaxperm\.estimate"):
+        values = sampled(KEY, np.broadcast_to(logits, (4000, 7, 7)), 2).log_permanent
+    estimates = np.exp(values - reference.log_permanent(logits))
     assert abs(estimates.mean() - 1) < 4 * estimates.std() / np.sqrt(4000) < 0.05
 
 
@@ -178,7 +179,7 @@ def test_sampling_every_family(hard):
 @pytest.mark.parametrize("choose", [proposal.choose_in_turn, proposal.choose_at_once])
 def test_each_platform_chooses_by_the_odds_and_never_a_zero(choose):
     odds = jnp.broadcast_to(jnp.array([[0.0], [1], [0], [3], [0]]), (5, 4))
-    chosen, total = choose(odds, jnp.array([1e-9, 0.24, 0.26, 1]))
+    chosen, total = with_default_settings(choose)(odds, jnp.array([1e-9, 0.24, 0.26, 1]))
     assert chosen.tolist() == [1, 1, 3, 3] and (total == 4).all()
 
 

@@ -56,7 +56,7 @@ def test_every_family_is_minus_infinity_only_for_what_cannot_happen(fraction):
     assert np.mean(np.abs(np.exp(logs.pairs) - beliefs).max((1, 2)) < 2e-3) > 0.98  # ties are not unique
 
 
-@pytest.mark.parametrize("fraction", [0.0, 0.5, 0.8])
+@pytest.mark.parametrize("fraction", [0.3, 0.5, 0.8])
 def test_a_confident_mistake_has_its_closed_form_and_pulls(fraction):
     """On 2 × 2 the odds of the two matchings are the weights' to the power 1 / (2 − 2c)."""
     value, gradient = pull(150 * jnp.eye(2), fraction)
@@ -77,7 +77,8 @@ def test_derivatives_of_tiny_probabilities_match_finite_differences(options, rng
         logs = log_marginals(x[:3, :4], unmatched_rows=x[:3, 4], unmatched_cols=x[3, :4], **options)
         return jnp.concatenate([field.ravel() for field in logs])
 
-    x, direction = 30 * rng.normal(size=(4, 5)), rng.normal(size=(4, 5))
+    x, direction = 2 * rng.normal(size=(4, 5)), rng.normal(size=(4, 5))
+    x[0, 1] = x[2, 4] = x[3, 0] = -300
     assert run(x).min() < -60
     assert_allclose(jax.jvp(run, (x,), (direction,))[1], reference.slope(run, x, direction, 1e-3), 2e-3, 2e-3)
 

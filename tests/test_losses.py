@@ -18,7 +18,9 @@ def train(loss, parameters, rate, steps):
     optimiser = optax.adam(optax.cosine_decay_schedule(rate, steps))
 
     def step(carry, _):
-        updates, state = optimiser.update(jax.grad(loss)(carry[0]), carry[1])
+        gradient = jax.grad(loss)(carry[0])
+        with jax.numpy_dtype_promotion("standard"):  # for Optax
+            updates, state = optimiser.update(gradient, carry[1])
         return (optax.apply_updates(carry[0], updates), state), None
 
     return jax.jit(lambda p: jax.lax.scan(step, (p, optimiser.init(p)), length=steps)[0][0])(parameters)
@@ -106,7 +108,7 @@ def test_set_loss_refuses_bad_input():
 @pytest.mark.parametrize("method", METHODS)
 def test_matching_loss_learns_to_sort_unseen_numbers(method, rng):
     def logits(parameters, numbers):
-        return numbers[..., None] * parameters
+        return numbers[..., None] * parameters[None, None]
 
     seen, unseen = rng.normal(size=(2, 100, 5))
     ranks = seen.argsort().argsort()

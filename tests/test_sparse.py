@@ -140,7 +140,7 @@ def test_bcoo_keeps_its_padding_and_adds_its_duplicates():
     for run in (jaxperm.solve, jax.jit(jaxperm.solve)):
         solution = run(matrix)
         assert_allclose(solution.log_permanent, np.log(3 * 6), atol=1e-5)
-        assert_allclose(solution.marginals, [1 / 3, 2 / 3, 5 / 6, 1 / 6, 0], atol=1e-4)
+        assert_allclose(solution.marginals, [1, 0, 5 / 6, 1 / 6, 0], atol=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from jax import Array
 from jaxperm._bethe.sweep import DOMINANT, Graph, Heard, beliefs, send, unmatched_beliefs
 from jaxperm._input.problem import COLS, ROWS, Edges
 from jaxperm._structure.layouts import Dense
-from jaxperm._structure.sums import add_up, at_most, log_none_of, where
+from jaxperm._structure.sums import add_up, add_up_each, at_most, log_none_of, where
 
 
 class FixedPoint(NamedTuple):
@@ -59,12 +59,17 @@ def value(graph: Graph, run: Run, complements: Array, row_shift: Any, col_shift:
     Unlike the free energy at the beliefs, this form errs only to second order in the messages.
     """
     fraction, rows = 1 if graph.fraction is None else graph.fraction, run.rows
-    by_row, by_col = row_shift + jnp.log(rows.total), col_shift + jnp.log(run.cols.total) + fraction * complements
-    if rows.rest is not None:
-        is_dominated = graph.layout.max(rows.terms, ROWS) > DOMINANT * rows.total
-        by_row += fraction * jnp.log(where(is_dominated, at_most(rows.rest / rows.total, 1), 1))
-    lines = [by_row + by_col] if by_row.shape == by_col.shape else [by_row, by_col]
-    return functools.reduce(jnp.add, [add_up(line, 0, fused=True) for line in lines])
+    if rows.rest is None:
+        by_row, by_col = row_shift + jnp.log(rows.total), col_shift + jnp.log(run.cols.total) + fraction * complements
+        lines = [by_row + by_col] if by_row.shape == by_col.shape else [by_row, by_col]
+        return functools.reduce(jnp.add, [add_up(line, 0, fused=True) for line in lines])
+    # A dominant belief's complement all but cancels its column's total, so whole nats are added apart.
+    is_dominated = graph.layout.max(rows.terms, ROWS) > DOMINANT * rows.total
+    by_row = rows.total * where(is_dominated, at_most(rows.rest / rows.total, 1), 1) ** fraction
+    factors = jnp.concatenate([by_row, run.cols.total])
+    nats = jnp.round(jnp.log(factors))
+    small = jnp.log(factors * jnp.exp(-nats)) + jnp.concatenate([jnp.zeros_like(by_row), fraction * complements])
+    return jnp.add(*add_up_each((nats + jnp.concatenate([row_shift, col_shift]), small), 0))
 
 
 def all_beliefs(graph: Graph, run: Run) -> Edges:

@@ -1,5 +1,6 @@
 """The life of a matrix in a lane: it is loaded, plays rounds, gets its structure if it needs it, and is read out."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -65,23 +66,19 @@ def advance(
     item: Item, lane: Lane, fresh: Array, occupied: Array, wanted: frozenset[str]
 ) -> tuple[Lane, Array, FixedPoint]:
     """Play until enough lanes have stopped. Gives the lanes, which of them have finished, and their results."""
-    layout = _layout(item)
-    lane = (
-        select(fresh, _load(layout, item, lane), lane)
-        if fresh.ndim
-        else only_if(fresh, lambda lane: _load(layout, item, lane), lane, reads=item)
-    )
+    layout, load = _layout(item), functools.partial(_load, item)
+    lane = select(fresh, load(lane), lane) if fresh.ndim else only_if(fresh, load, lane, reads=item)
     waits = occupied & (lane.status == _WAITING)
     lane = only_if(
         is_share(waits, occupied, _SHARE_TO_RESTRUCTURE),
-        lambda lane: _restructure(layout, item, lane, waits, keep_negligible="balanced" in wanted),
+        lambda lane: _restructure(item, lane, waits, keep_negligible="balanced" in wanted),
         lane,
         reads=item,
     )
     playing = occupied & (lane.status == _PLAYING)
 
     def play(state: tuple[Lane, Round]) -> tuple[Lane, Round]:
-        return _play(layout, item, state[0])
+        return _play(item, state[0])
 
     def goes_on(state: tuple[Lane, Round]) -> Array:
         return ~is_share(playing & (state[0].status != _PLAYING), playing, _SHARE_TO_REFILL)
@@ -90,7 +87,9 @@ def advance(
     return lane, lane.status == _FINISHED, _read_out(layout, item, lane, last, wanted)
 
 
-def _load(layout: Layout, item: Item, lane: Lane) -> Lane:
+@jax.jit  # so that programs with one shape of tile trace it once, as they do the other long steps
+def _load(item: Item, lane: Lane) -> Lane:
+    layout = _layout(item)
     frame, init = frames.by_maxima(layout, item.problem.marked_logits()), item.settings.init
     messages, col_shift = jnp.zeros_like(lane.start.messages), frame.shifts[COLS]
     if init is not None:
@@ -112,7 +111,9 @@ def _start_from(start: Start, is_promising: Any) -> Start:
     return Start(where(keep, start.messages, 0), where(keep, start.col_shift, 0), start.trail)
 
 
-def _restructure(layout: Layout, item: Item, lane: Lane, waits: Array, keep_negligible: bool) -> Lane:
+@functools.partial(jax.jit, static_argnames="keep_negligible")
+def _restructure(item: Item, lane: Lane, waits: Array, keep_negligible: bool) -> Lane:
+    layout = _layout(item)
     frame = frames.by_structure(layout, item.problem.marked_logits(), waits, keep_negligible)
     # Messages that the caller gave, or that were near their end, are carried over.
     moved = jnp.clip(lane.frame.shifts[COLS] - frame.shifts[COLS], -1e30, 1e30)
@@ -133,7 +134,9 @@ def _next_sweeps(item: Item, lane: Lane) -> Array:
     return jnp.clip(item.settings.max_iter - lane.sweeps, 1, jnp.where(lane.age < 0, 1, SWEEPS_PER_ROUND))
 
 
-def _play(layout: Layout, item: Item, lane: Lane) -> tuple[Lane, Round]:
+@jax.jit
+def _play(item: Item, lane: Lane) -> tuple[Lane, Round]:
+    layout = _layout(item)
     settings, fraction, count = item.settings, item.problem.fraction, _next_sweeps(item, lane)
     played = rounds.play(layout, lane.frame.logits, lane.start, fraction, settings.damping, count)
     start = rounds.next_start(Graph(layout, played.weights, fraction), played.run.cols, lane.start, lane.age > 0)

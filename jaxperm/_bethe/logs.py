@@ -22,8 +22,8 @@ from jaxperm._structure.layouts import Layout, layout_of, line_max, overall_max
 from jaxperm._transforms.derivatives import dense_tangent, with_derivative
 from jaxperm._transforms.settings import with_default_settings
 
-# Below a fraction of 1 the logarithms settle by the factor c² a sweep. At 1, those of a hard assignment never do:
-# they fall for ever, and the few sweeps serve to carry small probabilities along forests.
+# Below a fraction of 1 the logarithms settle within a few dozen sweeps. At 1, those of a hard assignment never
+# do: they fall for ever, and the few sweeps serve to carry small probabilities along forests.
 _MAX_SWEEPS, _MAX_BETHE_SWEEPS = 32, 3
 _SETTLED = 10.0  # the change in a sweep, relative to 1 or to the logarithm, in units of `tol`
 _LOWEST_COMPLEMENT = -1e30
@@ -68,8 +68,8 @@ def _normalise(layout: Layout, tile: Problem, terms: Array, side: int) -> tuple[
     return terms - layout.spread(total, side), top + total, unmatched
 
 
-def _send(layout: Layout, tile: Problem, messages: Array, side: int) -> Array:
-    """A side's log-messages, given the other's."""
+def _send(layout: Layout, tile: Problem, messages: Array, side: int, floor: float = _LOWEST_COMPLEMENT) -> Array:
+    """A side's log-messages, given the other's. `floor` is the least log(1 − B)."""
     logs, total, unmatched = _normalise(layout, tile, tile.edges.pairs + messages, side)
     is_dominant = logs > jnp.log(DOMINANT)
     small = jnp.where(is_dominant, -jnp.inf, logs)
@@ -77,7 +77,7 @@ def _send(layout: Layout, tile: Problem, messages: Array, side: int) -> Array:
     rest = layout.sum(jnp.exp(small - layout.spread(top, side)), side)
     rest += 0 if unmatched is None else jnp.exp(unmatched - top)
     # A forced pair has no rest. Its row and column hold nothing else, so its message does not matter.
-    rest = jnp.maximum(top + jnp.log(jnp.where(rest > 0, rest, 1)), _LOWEST_COMPLEMENT)
+    rest = jnp.maximum(top + jnp.log(jnp.where(rest > 0, rest, 1)), floor)
     complements = jnp.where(is_dominant, layout.spread(rest, side), jnp.log1p(-jnp.exp(small)))
     return -layout.spread(total, side) - (complements if tile.fraction is None else tile.fraction * complements)
 
@@ -87,11 +87,13 @@ def _sweep(tile: Problem, messages: Array, plain: bool = True) -> Array:
     return _send(layout, tile, _send(layout, tile, messages, ROWS), COLS)
 
 
-def beliefs_and_duals(tile: Problem, messages: Array) -> tuple[Edges, tuple[Array, Array]]:
+def beliefs_and_duals(
+    tile: Problem, messages: Array, floor: float = _LOWEST_COMPLEMENT
+) -> tuple[Edges, tuple[Array, Array]]:
     """The log-beliefs, and the log-totals of the rows and the columns."""
     layout = layout_of(messages, tile.pattern, plain=True)
     _, by_row, rows = _normalise(layout, tile, tile.edges.pairs + messages, ROWS)
-    pairs, by_col, cols = _normalise(layout, tile, tile.edges.pairs + _send(layout, tile, messages, ROWS), COLS)
+    pairs, by_col, cols = _normalise(layout, tile, tile.edges.pairs + _send(layout, tile, messages, ROWS, floor), COLS)
     return Edges(jnp.where(tile.edges.pairs > -jnp.inf, pairs, -jnp.inf), rows, cols), (by_row, by_col)
 
 

@@ -17,7 +17,16 @@ from jax import Array, lax
 
 from jaxperm._input.problem import COLS, ROWS, Edges
 from jaxperm._structure.layouts import Dense, Layout
-from jaxperm._structure.sums import at_least, at_most, is_short, stored, top_and_rest, where
+from jaxperm._structure.sums import (
+    CACHED_ENTRIES,
+    add_up_unstored,
+    at_least,
+    at_most,
+    is_short,
+    stored,
+    top_and_rest,
+    where,
+)
 
 # The complement of a belief above this is the sum of the other beliefs, since 1 − B would cancel.
 # It is well above one half so that tied beliefs never both count.
@@ -103,8 +112,14 @@ def tally(graph: Graph, terms: Array, side: int) -> Tally:
     if _is_side_by_side(graph, terms, side):
         return Tally(terms, *top_and_rest(terms, 1 - side))
     total = listen_roughly(graph, terms, side).total
-    small = where(terms > DOMINANT * graph.layout.spread(total, side), 0, terms)
-    return Tally(terms, total, graph.layout.sum(small, side, fused=True))
+    operands = terms, graph.layout.spread(DOMINANT * total, side)
+    if isinstance(graph.layout, Dense) and terms.ndim == 2 and terms.size > CACHED_ENTRIES:
+        return Tally(terms, total, add_up_unstored(_up_to, operands, 1 - side))
+    return Tally(terms, total, graph.layout.sum(_up_to(*operands), side, fused=True))
+
+
+def _up_to(terms: Array, limit: Array) -> Array:
+    return where(terms > limit, 0, terms)
 
 
 def listen(graph: Graph, sums: Tally, side: int) -> Heard:
@@ -160,6 +175,6 @@ def disagreement(graph: Graph, rows: Heard, cols: Heard) -> Array:
     distance, by_col = layout.sum(at_least(marks, 0), ROWS), layout.sum(at_least(-marks, 0), ROWS)
     growth, fall = by_col / by_row - 1, 2 * (jnp.sqrt(by_row) - jnp.sqrt(by_col))
     if graph.fraction is not None:  # growth then dies away by the factor c, which bounds where the complement ends
-        end = by_row * jnp.exp(at_most(growth / at_least(1 - graph.fraction, 1e-9), 30))
-        growth, fall = growth * at_most(end, 1), fall * graph.fraction**4
+        end = by_row * jnp.exp(at_most(jnp.log1p(at_least(growth, 0)) / at_least(1 - graph.fraction, 1e-9), 30))
+        growth, fall = at_most(growth, end - by_row), fall * graph.fraction**4
     return distance + where(by_col > 0, jnp.abs(by_row - by_col) + at_least(growth, fall), 0)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -62,7 +63,8 @@ def _transposed(problem: Problem) -> Problem:
 
 def _guided(problem: Problem, messages: Array) -> tuple[Problem, Edges, Array]:
     """One balanced matrix as weights scaled by its duals, its beliefs, and what the scaling took from its value."""
-    logs, duals = beliefs_and_duals(problem, messages)
+    # The rounds' floor under 1 − B keeps the scaled weight of a certain pair in range.
+    logs, duals = beliefs_and_duals(problem, messages, math.log(jnp.finfo(messages.dtype).eps))
     logits = shifted(layout_of(messages, problem.pattern), problem.edges, *duals)
     weights, beliefs = jax.tree.map(jnp.exp, (logits, logs))
     if not logits.has_slack:
@@ -149,7 +151,7 @@ def estimate(
     """The true log-permanent of each matrix, its standard error, and the true marginals.
 
     A small matrix is summed exactly, and a large well-mixed one by independent draws. Any other is summed row by row
-    over the sets of columns in use. That is exact while there are at most `width` such sets, and beyond that they are
+    over the sets of columns in use. That is exact while `width` has room for all such sets, and beyond that they are
     thinned at random, without bias. The gradient in the logits is the marginals, which have no derivative themselves.
 
     Args:

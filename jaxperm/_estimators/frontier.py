@@ -177,9 +177,11 @@ def walk(key: Array, steps: Steps, count: Array, shape: tuple[int, ...], width: 
         time, states, tape, run, coming = carry
         step = _row(steps, time)
         states, record = _advance(states, step, _row(uniforms, time))
+        ended = jnp.where(step.ends_block, step.block, shape[0])
+        value = jnp.log(states.weight.sum()) + states.exponent * math.log(2)
         run = run._replace(
-            log_values=run.log_values.at[step.block].set(jnp.log(states.weight.sum()) + states.exponent * math.log(2)),
-            was_thinned=run.was_thinned.at[step.block].set(states.was_thinned),
+            log_values=run.log_values.at[ended].set(value, mode="drop"),
+            was_thinned=run.was_thinned.at[ended].set(states.was_thinned, mode="drop"),
         )
         # The bits of a finished block's columns are never read again, and any name serves to start from.
         afresh = start._replace(used=states.used, names=states.names, is_placed=states.is_placed)

@@ -79,6 +79,7 @@ def tightened(problem: Problem) -> tuple[Problem, Array]:
     return problem.with_edges(edges), jnp.where(best.feasible, best.offset, 0)
 
 
+@jax.jit
 def find_heaviest(layout: Layout, logits: Edges, wanted: Array) -> Heaviest:
     """Lanes that are not `wanted` take no step, and are marked infeasible."""
     logits = jax.tree.map(lambda x: where(wanted, x, 0), logits)

@@ -28,6 +28,7 @@ class _Labels(NamedTuple):
     behind: Array
 
 
+@jax.jit
 def find_blocks(layout: Layout, usable: Edges, mates: tuple[Array, Array]) -> tuple[Array, Array]:
     """A label for each row and each column. An edge is in a matching of `usable` edges if its ends have one label.
 

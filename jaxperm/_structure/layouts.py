@@ -8,6 +8,7 @@ import dataclasses
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -17,6 +18,7 @@ from jaxperm._structure import sums
 _IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Dense:
     shape: tuple[int, ...]
@@ -38,9 +40,10 @@ class Dense:
         return lax.broadcasted_iota(jnp.int32, like.shape, side)
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class EdgeList:
-    shape: tuple[int, ...]
+    shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})
     pattern: Pattern
 
     def sum(self, terms: Array, side: int, fused: bool = False) -> Array:

@@ -27,7 +27,10 @@ def with_derivative(function: Callable[..., Any], rule: Callable[..., Any]) -> C
 
         def tangents_of_moving(primals: Any, tangents: Any) -> list[Array]:
             leaves = jax.tree.leaves(rule(static, primals, tangents)[1])
-            return [dense_tangent(leaves[k]) for k in moving]
+            parts = [dense_tangent(leaves[k]) for k in moving]
+            # JAX can transpose the solve only if every part depends on the tangents.
+            link = jnp.where(False, sum(part.sum() for part in parts), 0)
+            return [part + link.astype(part.dtype) for part in parts]
 
         for k, zero in zip(moving, _hide(tangents_of_moving, primals, [outputs[k] for k in moving]), strict=True):
             outputs[k] = outputs[k] + zero
