@@ -71,8 +71,13 @@ def play(
     def sweep(index: Array, last: tuple[Tally, Tally]) -> tuple[Tally, Tally]:
         """The columns' answer comes first, so that the loop ends with what both sides heard."""
         old, new = last[0].terms, send(graph, listen(graph, last[1], COLS), COLS, weights.pairs)
-        new = damp(old, (1 - _INERTIA) * new + _INERTIA * old, damping)
-        rows = tally(graph, where((index > 0) & (index < sweeps), new, old), ROWS)
+        moves = (index > 0) & (index < sweeps)
+        if damping is None:  # a blend vectorises better than a selection
+            share = stored((1 - _INERTIA) * moves.astype(old.dtype))
+            new = share * jnp.minimum(new, jnp.finfo(new.dtype).max) + (1 - share) * old
+        else:
+            new = where(moves, damp(old, (1 - _INERTIA) * new + _INERTIA * old, damping), old)
+        rows = tally(graph, new, ROWS)
         return rows, tally(graph, send(graph, listen(graph, rows, ROWS), ROWS, weights.pairs), COLS)
 
     terms, ones = jnp.exp(near.pairs + start.messages), (jnp.ones_like(row_shift), jnp.ones_like(start.col_shift))

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxperm._input.problem import COLS, ROWS, Edges
 from jaxperm._structure.layouts import Dense, Layout
@@ -167,11 +167,9 @@ def disagreement(graph: Graph, rows: Heard, cols: Heard) -> Array:
     layout = graph.layout
     by_row, by_col = (at_most(heard.rest / heard.total, 1) for heard in (rows, cols))
     # One array holds the gaps and, negated, the column's complement where both sides have their dominant belief.
-    # It is scaled by the row's total to end in a division, so that XLA stores it.
-    total = layout.spread(rows.total, ROWS)
-    believed = beliefs(graph, cols, COLS) * total
-    is_shared = lax.min(rows.terms, believed) > layout.spread(DOMINANT * rows.total, ROWS)
-    marks = where(is_shared, layout.spread(-by_col, COLS) * total, jnp.abs(rows.terms - believed)) / total
+    own, believed = beliefs(graph, rows, ROWS), beliefs(graph, cols, COLS)
+    is_shared = at_most(own, believed) > DOMINANT
+    marks = stored(where(is_shared, layout.spread(-by_col, COLS), at_most(jnp.abs(own - believed), 2)))
     distance, by_col = layout.sum(at_least(marks, 0), ROWS), layout.sum(at_least(-marks, 0), ROWS)
     growth, fall = by_col / by_row - 1, 2 * (jnp.sqrt(by_row) - jnp.sqrt(by_col))
     if graph.fraction is not None:  # growth then dies away by the factor c, which bounds where the complement ends
