@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -9,6 +10,9 @@ from jax.experimental.compilation_cache import compilation_cache
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+# Tracing makes millions of long-lived objects, and lowering records a stack of source lines for each operation.
+gc.set_threshold(100_000, 50, 100)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 # The tests' time is nearly all compilation, which these flags make several times quicker. They change how kernels
 # become machine code, and not which kernels there are. `XLA_FLAGS= pytest` does without them.
