@@ -9,7 +9,7 @@ from jax import Array
 from jaxperm._bethe.sweep import DOMINANT, Graph, Heard, beliefs, send, unmatched_beliefs
 from jaxperm._input.problem import COLS, ROWS, Edges
 from jaxperm._structure.layouts import Dense
-from jaxperm._structure.sums import add_up, add_up_each, at_most, log_none_of, where
+from jaxperm._structure.sums import add_up, at_most, log_none_of, where
 
 
 class FixedPoint(NamedTuple):
@@ -69,7 +69,7 @@ def value(graph: Graph, run: Run, complements: Array, row_shift: Any, col_shift:
     factors = jnp.concatenate([by_row, run.cols.total])
     nats = jnp.round(jnp.log(factors))
     small = jnp.log(factors * jnp.exp(-nats)) + jnp.concatenate([jnp.zeros_like(by_row), fraction * complements])
-    return jnp.add(*add_up_each((nats + jnp.concatenate([row_shift, col_shift]), small), 0))
+    return add_up(nats + jnp.concatenate([row_shift, col_shift]), 0, fused=True) + add_up(small, 0, fused=True)
 
 
 def all_beliefs(graph: Graph, run: Run) -> Edges:

@@ -14,7 +14,7 @@ from jaxperm._bethe.energy import FixedPoint, Run
 from jaxperm._bethe.sweep import Graph, Heard, Settings, beliefs, damp, find_total, listen_roughly, send, sum_limit
 from jaxperm._input.problem import COLS, ROWS, Edges, Problem
 from jaxperm._structure.layouts import Dense
-from jaxperm._structure.sums import CACHED_ENTRIES, add_up_unstored, at_most, largest, stored, weigh, where
+from jaxperm._structure.sums import CACHED_ENTRIES, add_up_unstored, at_least, at_most, largest, stored, weigh, where
 
 # A total less one of its terms keeps five of float32's digits while 1 − B is above this.
 _LEAST_COMPLEMENT = 0.01
@@ -115,5 +115,7 @@ def _sweep(graph: Graph, row_terms: Array) -> Run:
 
 def _is_mild(run: Run, complements: Array) -> Array:
     """No belief is near 1, no total is at its limit, and no entry that underflowed could have had a belief."""
-    by_col = where(complements > math.log(_LEAST_COMPLEMENT), jnp.abs(jnp.log(run.cols.total)), jnp.inf)
-    return largest(jnp.abs(jnp.log(run.rows.total))) + largest(by_col) < math.log(sum_limit(complements.dtype)) - 1
+    by_row, by_col = (at_least(heard.total, 1 / heard.total) for heard in (run.rows, run.cols))
+    limit = sum_limit(complements.dtype)
+    by_col = where(complements > math.log(_LEAST_COMPLEMENT), by_col, limit)
+    return largest(by_row) < limit / 3 / largest(by_col)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxperm._input.problem import COLS, ROWS, Edges
 from jaxperm._structure.layouts import Dense, Layout
@@ -102,6 +102,10 @@ def _is_side_by_side(graph: Graph, terms: Array, side: int) -> bool:
     return isinstance(graph.layout, Dense) and terms.ndim > 2 and is_short(terms, 1 - side)
 
 
+def _is_beyond_the_cache(graph: Graph, terms: Array) -> bool:
+    return isinstance(graph.layout, Dense) and terms.ndim == 2 and terms.size > CACHED_ENTRIES
+
+
 def listen_roughly(graph: Graph, terms: Array, side: int) -> Heard:
     """One sum for each line, which is accurate while no belief is near 1."""
     total = find_total(graph.layout.sum(terms, side), graph.weights.unmatched(side), graph.fraction)
@@ -113,7 +117,7 @@ def tally(graph: Graph, terms: Array, side: int) -> Tally:
         return Tally(terms, *top_and_rest(terms, 1 - side))
     total = listen_roughly(graph, terms, side).total
     operands = terms, graph.layout.spread(DOMINANT * total, side)
-    if isinstance(graph.layout, Dense) and terms.ndim == 2 and terms.size > CACHED_ENTRIES:
+    if _is_beyond_the_cache(graph, terms):
         return Tally(terms, total, add_up_unstored(_up_to, operands, 1 - side))
     return Tally(terms, total, graph.layout.sum(_up_to(*operands), side, fused=True))
 
@@ -164,15 +168,33 @@ def disagreement(graph: Graph, rows: Heard, cols: Heard) -> Array:
     Near 1, beliefs agree long before they have settled, so their complements must agree too: relatively while they
     grow, which would else pass for convergence, and in the square root while they shrink.
     """
-    layout = graph.layout
     by_row, by_col = (at_most(heard.rest / heard.total, 1) for heard in (rows, cols))
-    # One array holds the gaps and, negated, the column's complement where both sides have their dominant belief.
-    own, believed = beliefs(graph, rows, ROWS), beliefs(graph, cols, COLS)
-    is_shared = at_most(own, believed) > DOMINANT
-    marks = stored(where(is_shared, layout.spread(-by_col, COLS), at_most(jnp.abs(own - believed), 2)))
-    distance, by_col = layout.sum(at_least(marks, 0), ROWS), layout.sum(at_least(-marks, 0), ROWS)
+    by_col, distance = _compare(graph, rows, cols, stored(by_col))
     growth, fall = by_col / by_row - 1, 2 * (jnp.sqrt(by_row) - jnp.sqrt(by_col))
     if graph.fraction is not None:  # growth then dies away by the factor c, which bounds where the complement ends
         end = by_row * jnp.exp(at_most(jnp.log1p(at_least(growth, 0)) / at_least(1 - graph.fraction, 1e-9), 30))
         growth, fall = at_most(growth, end - by_row), fall * graph.fraction**4
     return distance + where(by_col > 0, jnp.abs(by_row - by_col) + at_least(growth, fall), 0)
+
+
+def _compare(graph: Graph, rows: Heard, cols: Heard, complements: Array) -> tuple[Array, Array]:
+    """For each row: the column's complement where both sides have their dominant belief, and the other gaps' sum."""
+
+    def mark(row_terms: Array, row_scale: Array, col_terms: Array, col_scale: Array, complements: Array) -> Array:
+        """One array holds both, with the gaps negated."""
+        own, believed = row_terms * row_scale, col_terms * col_scale
+        return where(lax.min(own, believed) > DOMINANT, complements, -jnp.minimum(jnp.abs(own - believed), 2))
+
+    layout, spread = graph.layout, graph.layout.spread
+    scales = spread(1 / rows.total, ROWS), spread(1 / cols.total, COLS)
+    operands = rows.terms, scales[ROWS], cols.terms, scales[COLS], spread(complements, COLS)
+    if _is_side_by_side(graph, rows.terms, ROWS):
+        shared, gaps = top_and_rest(mark(*operands), 1, fused=True)
+    elif _is_beyond_the_cache(graph, rows.terms):
+        shared = add_up_unstored(lambda *parts: at_least(mark(*parts), 0), operands, 1)
+        gaps = add_up_unstored(mark, operands, 1) - shared
+    else:
+        marks = stored(mark(*operands))
+        shared = layout.sum(at_least(marks, 0), ROWS)
+        gaps = layout.sum(marks, ROWS) - shared
+    return shared, at_most(-gaps, 2)

@@ -2,7 +2,8 @@
 
 `jnp.sum` and `jnp.max` leave the fused loop for a library call, or are split into several kernels. A reduction with a
 combiner of its own stays in the loop, and fills the vector lanes as long as the reduced axis is short enough to unroll.
-A long axis is first shortened by combining slices of it, or summed as a product with a vector.
+A long axis is first shortened by combining slices of it, or summed as a product with a vector. A kernel with more
+operations than bytes of input is shared among threads, which on a small array costs more than the kernel does.
 """
 
 import functools
@@ -145,12 +146,15 @@ def add_up_unstored(function: Callable[..., Array], operands: tuple[Any, ...], a
     return add_up(_fold(lax.add, cut, max(x.shape[axis] for x in jax.tree.leaves(operands)), axis), axis)
 
 
-def top_and_rest(terms: Array, axis: int) -> tuple[Array, ...]:
-    """The largest of non-negative terms along an axis, and the sum of the others, in one pass."""
+def top_and_rest(terms: Array, axis: int, fused: bool = False) -> tuple[Array, ...]:
+    """The largest term along an axis, or 0 if none is positive, and the sum of the others, in one pass."""
 
-    def combine(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+    def combine(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
         return lax.max(a[0], b[0]), a[1] + b[1] + lax.min(a[0], b[0])
 
+    if fused and terms.shape[axis] > 1:
+        first, rest = _kept(terms, axis)
+        return combine((first, jnp.zeros_like(first)), top_and_rest(rest, axis))
     return _reduce((terms, jnp.zeros_like(terms)), 0, combine, axis)
 
 
@@ -166,6 +170,8 @@ def largest(terms: Array, axis: int = 0) -> Array:
         size = -(-length // _FOLDS) if axis == 0 else max(-(-length // _FOLDS), 16)
         starts = [min(start, length - size) for start in range(0, length, size)]
         terms = functools.reduce(_max, [lax.slice_in_dim(terms, k, k + size, axis=axis) for k in starts])
+        if size > MAX_SIDE_BY_SIDE:
+            return terms.max(axis)
     return _reduce((terms,), lowest(terms.dtype), lambda a, b: (_max(*a, *b),), axis)[0]
 
 
@@ -183,6 +189,10 @@ def log_none_of(beliefs: Array) -> Array:
         return a + b * (1 - a)
 
     beliefs, almost_one = at_most(beliefs, 1), 1 - jnp.finfo(beliefs.dtype).eps
-    if is_short(beliefs, 0):
-        return jnp.log1p(-at_most(_reduce((beliefs,), 0, lambda a, b: (either(*a, *b),), 0)[0], almost_one))
-    return add_up(jnp.log1p(-at_most(_fold_array(either, beliefs, 0), almost_one)), 0)
+    if not is_short(beliefs, 0):
+        beliefs = _fold_array(either, stored(beliefs) if beliefs.size <= CACHED_ENTRIES else beliefs, 0)
+    if not is_short(beliefs, 0):
+        return add_up(jnp.log1p(-at_most(beliefs, almost_one)), 0)
+    first, rest = _kept(beliefs, 0)
+    some = either(first, _reduce((rest,), 0, lambda a, b: (either(*a, *b),), 0)[0]) if len(rest) else first
+    return jnp.log1p(-at_most(some, almost_one))
