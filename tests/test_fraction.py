@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import entr
 
 import jaxperm
+from jaxperm._bethe.powers import complement_power
+from jaxperm._transforms.settings import with_default_settings
 from tests import reference
 
 HARD = reference.every_family(10, 6)
@@ -92,3 +94,19 @@ def test_the_exact_method_takes_no_fraction():
 def test_a_traced_fraction_out_of_range_spoils_its_matrix_alone():
     values = jax.jit(lambda c: jaxperm.log_permanent(np.ones((2, 2, 2)), fraction=c))(np.array([0.5, 2.0]))
     assert_allclose(values, [np.log(2), np.nan], atol=1e-5)
+
+
+def test_the_sweeps_power_is_right_to_rounding():
+    beliefs, fractions = np.linspace(0, 0.75, 301, dtype=np.float32)[:, None], np.linspace(0, 1, 21, dtype=np.float32)
+    got = jax.jit(with_default_settings(complement_power))(beliefs, fractions)
+    assert_allclose(got, (1 - beliefs.astype(float)) ** fractions, rtol=1e-6)
+
+
+def test_large_tiles_agree_with_float64():
+    logits = reference.every_family(4, 12)
+    single = jaxperm.solve(logits, from_logits=True, fraction=0.8)
+    with jax.enable_x64(True):
+        double = jaxperm.solve(logits.astype(float), from_logits=True, fraction=0.8, tol=1e-6)
+    assert single.converged.all() and double.converged.all()
+    assert_allclose(single.log_permanent, double.log_permanent, 1e-6, 5e-4)
+    assert_allclose(single.marginals, double.marginals, atol=2e-3)

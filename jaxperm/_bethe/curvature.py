@@ -16,7 +16,7 @@ from jaxperm._bethe.laplacian import build_laplacian, factorise
 from jaxperm._bethe.sweep import DOMINANT, unmatched_power
 from jaxperm._input.problem import COLS, ROWS, SIDES, Edges, Problem, per_matrix
 from jaxperm._structure.layouts import Layout, layout_of
-from jaxperm._structure.sums import at_least, at_most, where
+from jaxperm._structure.sums import at_least, at_most, stored, where
 from jaxperm._transforms.settings import with_default_settings
 
 # Smaller beliefs count as 0, so that a line is either forced or has conductances well within range.
@@ -101,7 +101,7 @@ def _solve_tile(tile: tuple[Problem, Edges]) -> Edges:
         return conductances.pairs * pull + relief * state.pairs
 
     def excess(state: Edges) -> Any:
-        pairs = flows(state)
+        pairs = stored(flows(state))
         return tuple(
             layout.sum(pairs, k) - conductances.unmatched(k) * state.unmatched(k) - forces.unmatched(k) for k in SIDES
         )

@@ -11,7 +11,19 @@ from jax import Array
 from jaxperm._batching.loops import while_loop
 from jaxperm._bethe import energy
 from jaxperm._bethe.energy import FixedPoint, Run
-from jaxperm._bethe.sweep import Graph, Heard, Settings, beliefs, damp, find_total, listen_roughly, send, sum_limit
+from jaxperm._bethe.powers import power_pays
+from jaxperm._bethe.sweep import (
+    DOMINANT,
+    Graph,
+    Heard,
+    Settings,
+    beliefs,
+    damp,
+    find_total,
+    listen_roughly,
+    send,
+    sum_limit,
+)
 from jaxperm._input.problem import COLS, ROWS, Edges, Problem
 from jaxperm._structure.layouts import Dense
 from jaxperm._structure.sums import CACHED_ENTRIES, add_up_unstored, at_least, at_most, largest, stored, weigh, where
@@ -90,6 +102,8 @@ def _first_terms(graph: Graph, init: Array | None) -> Array:
 def _sweep(graph: Graph, row_terms: Array) -> Run:
     rows, pairs = listen_roughly(graph, row_terms, ROWS), graph.weights.pairs
     peaked = _PEAKED if pairs.ndim > 2 else 1 - _LEAST_COMPLEMENT
+    if graph.fraction is not None and power_pays(pairs):
+        peaked = DOMINANT  # as far as `complement_power` is accurate
 
     def disagreement(rows: Heard, cols: Heard) -> Array:
         """A peaked belief counts as a wide gap, which ends the round."""

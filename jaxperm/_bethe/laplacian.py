@@ -33,7 +33,7 @@ class Laplacian(NamedTuple):
 
     def across(self, potentials: Array, side: int) -> Array:
         """For each line of `side`, its conductances times the potentials at their other ends."""
-        return self.layout.sum(self.conductances.pairs * self.layout.spread(potentials, 1 - side), side)
+        return self.layout.sum(self.conductances.pairs * self.layout.spread(potentials, 1 - side), side, fused=True)
 
     def leak(self) -> Array:
         """The kept lines' conductance to the ground, directly or through an eliminated line."""
@@ -123,7 +123,7 @@ def _by_elimination(matrix: Array, least_pivot: float) -> Solver:
     table = repeat(len(matrix) - 1, eliminate, (matrix, *cut(matrix, jnp.int32(0))), reads=matrix)[0]
     pivots = safe(add_up(where(rows == cols, table, 0), 1))
     inverse = stored(where(rows > cols, table, (rows == cols).astype(table.dtype)))
-    return lambda vector: add_up(inverse * (add_up(inverse * vector[None], 1) / pivots)[:, None], 0)
+    return lambda vector: add_up(inverse * (add_up(inverse * vector[None], 1, True) / pivots)[:, None], 0, True)
 
 
 def _conjugate_gradients(graph: Laplacian, excess: Array, scale: Array) -> Array:

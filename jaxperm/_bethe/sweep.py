@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxperm._bethe.powers import complement_power, power_pays
 from jaxperm._input.problem import COLS, ROWS, Edges
 from jaxperm._structure.layouts import Dense, Layout
 from jaxperm._structure.sums import (
@@ -152,7 +153,13 @@ def send(graph: Graph, heard: Heard, side: int, factors: Array | float) -> Array
     if graph.fraction is None:
         return factors / others(graph, heard, side)
     total = graph.layout.spread(heard.total, side)
-    return factors / (total * jnp.exp(graph.fraction * jnp.log(others(graph, heard, side) / total)))
+    if not power_pays(heard.terms):
+        return factors / (total * jnp.exp(graph.fraction * jnp.log(others(graph, heard, side) / total)))
+    divisors = total * complement_power(beliefs(graph, heard, side), graph.fraction)
+    if heard.rest is not None:
+        dominant = stored(heard.total * jnp.exp(graph.fraction * jnp.log(heard.rest / heard.total)))
+        divisors = where(heard.terms > DOMINANT * total, graph.layout.spread(dominant, side), divisors)
+    return factors / divisors
 
 
 def damp(old: Array, new: Array, damping: Array | None) -> Array:
