@@ -25,6 +25,9 @@ class Setting(NamedTuple):
         return ("log" if self.in_logs else "kernel") + (f", momentum {self.momentum}" if self.momentum != 1 else "")
 
 
+DEFAULT = Setting(in_logs=True, momentum=1.0)
+
+
 def solve(ott: Any, setting: Setting, tol: float, unmatched: dict[str, float], logits: Array) -> tuple[Array, ...]:
     """For one matrix: the value, the soft assignment, and whether it converged. Slack goes to dustbins."""
     n, m = logits.shape

@@ -21,6 +21,8 @@ WORKLOADS = [
     ("detection", 100, 64),
     ("keypoints", 512, 2),
     ("tracking", 50, 64),
+    ("clouds 0.03", 20, 256),
+    ("snapshots", 100, 8),
     ("uniform", 20, 1024),
 ]
 TOL = 1e-3  # OTT-JAX's default
@@ -40,18 +42,22 @@ def compare(ott: Any, scene: Scene) -> tuple[list[str], list[str]]:
     setting, share = sinkhorn.fastest_setting(ott, TOL, scene) if ott else (None, 0.0)
     if setting is not None:
         implicit, unrolled = (sinkhorn.on_stack(ott, setting._replace(unrolled=x), TOL, scene) for x in (False, True))
+        default = sinkhorn.on_stack(ott, sinkhorn.DEFAULT, TOL, scene)
+        losses["default"] = step(lambda x: default(x)[0].sum())
+        layers["default"] = step(lambda x: jnp.vdot(default(x)[1], target))
         losses["implicit"] = step(lambda x: implicit(x)[0].sum())
         layers["implicit"] = step(lambda x: jnp.vdot(implicit(x)[1], target))
         layers["unrolled"] = step(lambda x: jnp.vdot(unrolled(x)[1], target))
 
     def row(calls: dict[str, Callable[[], Any]]) -> list[str]:
-        ours, *peers = time_calls(_working(calls), rounds=3).values()
+        peers = time_calls(_working(calls), rounds=3)
+        ours = peers.pop("ours")
         cells = [duration(ours.best / len(logits)), f"{ours.first - ours.best:.1f} s"]
         if not peers:
             return [*cells, "–", "–", "–", "–"]
-        peer = min(peers, key=lambda timing: timing.best)
-        ratio = f"**{rounded(peer.best / ours.best, 2)}**"
-        return [*cells, duration(peer.best / len(logits)), ratio, str(setting), f"{share:.0%}"]
+        ratios = {name: timing.best / ours.best for name, timing in peers.items()}
+        plain = rounded(ratios["default"], 2) if "default" in ratios else "it fails"
+        return [*cells, plain, rounded(min(ratios.values()), 2), str(setting), f"{share:.0%}"]
 
     return row(losses), row(layers)
 
@@ -72,7 +78,7 @@ def main() -> None:
     arguments, ott = parse_arguments(__doc__), optional("ott")
     workloads = [("tracking", 4, 8)] if arguments.quick else WORKLOADS
     results = [compare(ott, draw_scene(name, count, n)) for name, n, count in workloads]
-    header = ["Matrices", "jaxperm, each", "Compiling", "OTT-JAX, each", "Speed-up", "Its setting", "Converged on"]
+    header = ["Matrices", "jaxperm, each", "Compiling", "Over its default", "Over its fastest", "Which is", "Converged"]
     for name, rows in zip(("loss", "layer"), zip(*results, strict=True), strict=True):
         titled = [[f"{family}, n = {n}", *row] for (family, n, _), row in zip(workloads, rows, strict=True)]
         report(arguments.docs, "performance.md", name, table(header, titled), timed=True)
