@@ -24,7 +24,7 @@ def _run_pyehm(likelihoods: np.ndarray) -> tuple[np.ndarray, float]:
     from pyehm.core import EHM2
 
     start = time.perf_counter()
-    return EHM2.run(likelihoods > 0, likelihoods)[:, 1:], time.perf_counter() - start
+    return EHM2().run((likelihoods > 0).astype(np.int32), likelihoods)[:, 1:], time.perf_counter() - start
 
 
 def _by_pyehm(scene: Scene) -> tuple[np.ndarray, float] | None:

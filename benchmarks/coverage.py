@@ -42,7 +42,7 @@ def _row(matrix: Any, truth: float, width: int, keys: int) -> list[str]:
 def main() -> None:
     arguments = parse_arguments(__doc__)
     cases, keys = ([("8 × 8 board", known.board(8), 8)], 3) if arguments.quick else (_cases(), KEYS)
-    rows = [[name, *_row(*case, width, keys)] for name, case, width in cases]
+    rows = [[name, *_row(matrix, truth, width, keys)] for name, (matrix, truth), width in cases]
     header = ["Matrix", "Width", "Typical error", "Median standard error", "Within 3 standard errors", "Failed"]
     report(arguments.docs, "which-method.md", "estimate", table(header, rows))
 

@@ -44,7 +44,7 @@ def band(n: int, reach: int) -> tuple[jaxperm.Sparse, float]:
     weights, sets = np.exp(np.pad(logits, ((0, 0), (reach, reach)), constant_values=-np.inf)), np.arange(2**size)
     table, total = 1.0 * (sets == 2**reach - 1), 0.0
     for i, row in enumerate(weights):
-        placed = sum(row[i + k] * (sets >> k & 1) * table[sets ^ 1 << k] for k in range(size))
+        placed = np.sum([row[i + k] * (sets >> k & 1) * table[sets ^ 1 << k] for k in range(size)], axis=0)
         table = np.pad(placed[1::2], (0, len(sets) // 2))
         table, total = table / table.sum(), total + np.log(table.sum())
     return listed(logits), float(total + np.log(table[2**reach - 1]))

@@ -1,5 +1,7 @@
 """Whether `reliable` and `standard_error` mean what they say, against exact values in float64."""
 
+import warnings
+
 import jax
 import numpy as np
 
@@ -56,7 +58,7 @@ def coverage(sizes: list[int], count: int, keys: int) -> str:
 
 def coverage_when_starved(blocks: int, size: int, count: int) -> str:
     """Large hard matrices whose value is known: independent blocks, with their rows and columns shuffled."""
-    n, rng, parts = blocks * size, np.random.default_rng(SEED), []
+    n, rng, key, parts = blocks * size, np.random.default_rng(SEED), jax.random.key(0), []
     for name in ("planted", "normal x3", "normal x10"):
         pieces = draw(name, count * blocks, size, SEED)
         truth = true_log_permanent(pieces).reshape(count, blocks).sum(1)
@@ -64,7 +66,8 @@ def coverage_when_starved(blocks: int, size: int, count: int) -> str:
         logits = np.where(inside, pieces.reshape(count, blocks, size, 1, size), -np.inf).reshape(count, n, n)
         logits = logits[:, rng.permutation(n)][:, :, rng.permutation(n)]
         for draws in (256, 4096):
-            value, error, effective = jaxperm.log_permanent_sampled(jax.random.key(0), logits, draws, from_logits=True)
+            with warnings.catch_warnings(action="ignore", category=jaxperm.ConvergenceWarning):
+                value, error, effective = jaxperm.log_permanent_sampled(key, logits, draws, from_logits=True)
             parts.append([np.abs(np.asarray(value) - truth) <= 2 * error, effective])
     covered, effective = np.concatenate(parts, axis=1)
     ranges = {"below 10": (0, 10), "10 to 100": (10, 100), "100 or more": (100, np.inf)}

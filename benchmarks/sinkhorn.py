@@ -37,7 +37,7 @@ def solve(ott: Any, setting: Setting, tol: float, unmatched: dict[str, float], l
         rows, cols = np.append(rows, m), np.append(cols, n)
     elif n < m:
         logits, rows = jnp.pad(logits, ((0, 1), (0, 0))), np.append(rows, m - n)
-    logits, shift = jnp.maximum(logits, -1e4), 0.0
+    logits, shift = jnp.maximum(logits, -1e4), jnp.zeros(())
     for axis in (1, 0):  # or the kernel would underflow
         top = jax.lax.stop_gradient(logits.max(axis, keepdims=True))
         logits, shift = logits - top, shift + top.ravel() @ (rows if axis else cols)
@@ -64,7 +64,7 @@ def fastest_setting(ott: Any, tol: float, scene: Scene) -> tuple[Setting, float]
         call = functools.partial(jax.jit(on_stack(ott, setting, tol, scene)), logits)
         _, beliefs, converged = call()
         share = float((converged & jnp.isfinite(beliefs).all((1, 2))).mean())
-        trials[setting] = share, time_calls({"": call}, rounds=1)[""].best
+        trials[setting] = share, time_calls({"": call}, rounds=3)[""].best
     most = max(share for share, _ in trials.values())
     best = min((setting for setting in trials if trials[setting][0] >= most - 0.01), key=lambda x: trials[x][1])
     return best, trials[best][0]

@@ -4,7 +4,8 @@ The permanent is the mean, over signs δ with δ_1 = 1, of Π_i δ_i Π_j Σ_i �
 gather, several times faster than the sum over subsets.
 """
 
-import math
+import functools
+import operator
 
 import jax.numpy as jnp
 import numpy as np
@@ -33,7 +34,8 @@ def log_permanent(weights: Array) -> tuple[Array, Array]:
     )
 
     def chunk(base: Array) -> tuple[Array, Array]:
-        terms = math.prod(a[:, None] + b for a, b in zip(outer, inner + base[:, None], strict=True))
+        factors = (a[:, None] + b for a, b in zip(outer, inner + base[:, None], strict=True))
+        terms = functools.reduce(operator.mul, factors)
         return jnp.sum(weigh(terms, inner_sign, 1) * outer_sign), jnp.abs(terms).sum()
 
     totals, sizes = lax.map(chunk, weights[0] + rest.T)

@@ -101,7 +101,7 @@ class Arguments:
             pairs, pattern = sparse.clean(pairs, pattern, self.listing, forbidden(self.from_logits))
         if fraction is not None:
             fraction = fraction + jnp.zeros_like(pairs).sum(range(len(batch), pairs.ndim))  # sharded as the batch is
-            is_valid = (fraction >= 0) & (fraction <= 1)  # a traced one could not be checked
+            is_valid = jnp.logical_and(fraction >= 0, fraction <= 1)  # a traced one could not be checked
             fraction = jnp.where(is_valid, fraction, 1)
             pairs += nan_unless(is_valid, pairs.dtype).reshape(*batch, *(1 for _ in self.pair_shape))
         return Problem(Edges(pairs), self.from_logits, pattern, fraction)
