@@ -45,12 +45,11 @@ def main() -> None:
     arguments, ott = parse_arguments(__doc__), optional("ott")
     families, count, n = (["trained"], 8, 4) if arguments.quick else (FAMILIES, 256, 14)
     results = {family: _measure(ott, draw_scene(family, count, n)) for family in families}
-    figure, panels = new_figure(3, 2)
+    figure, panels = new_figure(3, 2, sharex=True)
     for panel, (family, points) in zip(panels.flat, results.items(), strict=False):
         for k, (name, (distance, seconds)) in enumerate(points.items()):
-            panel.loglog(1e6 * seconds, distance, "o" if k < len(FRACTIONS) else "s", label=name)
-        panel.set(title=family, xlabel="µs per matrix", ylabel="distance from the truth")
-        panel.tick_params(which="minor", labelbottom=False, labelleft=False)
+            panel.semilogx(1e6 * seconds, distance, "o" if k < len(FRACTIONS) else "s", label=name)
+        panel.set(title=family, xlabel="µs per matrix", ylabel="distance from the truth", ylim=0)
     figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=9, title="fraction")
     save_figure(arguments.docs, "calibration", figure)
     rows = [
