@@ -1,11 +1,12 @@
 """Timing and reporting that all benchmarks share."""
 
 import argparse
+import contextlib
 import importlib
 import os
 import platform
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -28,6 +29,17 @@ def time_calls(calls: Mapping[Any, Callable[[], Any]], rounds: int = 5) -> dict[
             jax.block_until_ready(call())
             seconds[name].append(time.perf_counter() - start)
     return {name: Timing(times[0], min(times[1:])) for name, times in seconds.items()}
+
+
+@contextlib.contextmanager
+def float64(enabled: bool = True) -> Iterator[None]:
+    """`jax.enable_x64`, which jax 0.7.2 lacks."""
+    before = jax.config.read("jax_enable_x64")
+    jax.config.update("jax_enable_x64", enabled)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_enable_x64", before)
 
 
 def parse_arguments(description: str | None) -> argparse.Namespace:

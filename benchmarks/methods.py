@@ -12,6 +12,7 @@ import numpy as np
 import jaxperm
 from benchmarks.common import (
     duration,
+    float64,
     new_figure,
     optional,
     parse_arguments,
@@ -83,7 +84,7 @@ def beside_walrus(walrus: Any, sizes: Sequence[int]) -> str:
     for n in sizes:
         count = max(1, 2**20 >> n)
         weights = np.exp(draw("uniform", count, n), dtype=np.float64)
-        with jax.enable_x64(True):
+        with float64():
             calls: dict[str, Callable[[], Any]] = {
                 "ours": functools.partial(jax.jit(jaxperm.log_permanent_exact), jnp.asarray(weights)),
                 "walrus": lambda stack=weights: np.array([walrus.perm(matrix) for matrix in stack]),  # type: ignore[misc]

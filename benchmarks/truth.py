@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 import jaxperm
+from benchmarks.common import float64
 
 MAX_EXACT = 20
 _DRAWS = 2**16
@@ -11,7 +12,7 @@ _DRAWS = 2**16
 
 def true_log_permanent(logits: np.ndarray, max_exact: int = MAX_EXACT) -> np.ndarray:
     """In float64: exact up to `max_exact`, and beyond that from 65,536 draws."""
-    with jax.enable_x64(True):
+    with float64():
         wide = logits.astype(np.float64)
         if logits.shape[-1] <= max_exact:
             return np.asarray(jaxperm.log_permanent_exact(wide, from_logits=True))

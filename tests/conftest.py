@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
+from benchmarks.common import float64
+
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -49,7 +51,7 @@ def rng():
 
 @pytest.fixture
 def x64():
-    with jax.enable_x64(True):
+    with float64():
         yield
 
 

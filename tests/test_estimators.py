@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import block_diag
 
 import jaxperm
+from benchmarks.common import float64
 from benchmarks.families import draw
 from jaxperm._estimators import proposal
 from jaxperm._transforms.settings import with_default_settings
@@ -118,7 +119,7 @@ def test_forced_edges_add_no_width_and_no_error(rng):
 
 @pytest.mark.parametrize("n, wide", [(10, False), (100, False), (400, True)])
 def test_corrected_counts_derangements_within_its_promise(n, wide):
-    with jax.enable_x64(wide):  # at n = 400 the promise is six units in float32's last place
+    with float64(wide):  # at n = 400 the promise is six units in float32's last place
         result = jaxperm.log_permanent_corrected(1 - np.eye(n))
     assert result.reliable and abs(float(result.log_permanent) - math.log(derangements(n))) < 0.3 / n
 

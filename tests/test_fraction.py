@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import entr
 
 import jaxperm
+from benchmarks.common import float64
 from jaxperm._bethe.powers import complement_power
 from jaxperm._transforms.settings import with_default_settings
 from tests import reference
@@ -105,7 +106,7 @@ def test_the_sweeps_power_is_right_to_rounding():
 def test_large_tiles_agree_with_float64():
     logits = reference.every_family(4, 12)
     single = jaxperm.solve(logits, from_logits=True, fraction=0.8)
-    with jax.enable_x64(True):
+    with float64():
         double = jaxperm.solve(logits.astype(float), from_logits=True, fraction=0.8, tol=1e-6)
     assert single.converged.all() and double.converged.all()
     assert_allclose(single.log_permanent, double.log_permanent, 1e-6, 5e-4)
