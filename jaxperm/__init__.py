@@ -13,6 +13,9 @@ from jaxperm._learning.kernel import log_kernel
 from jaxperm._learning.layers import LogMarginals, log_marginals, marginals
 from jaxperm._learning.losses import matching_loss, set_loss
 from jaxperm._learning.matching import Matching
+from jaxperm._transforms.export import register_tuples as _register_tuples
+
+_register_tuples(Bounds, Corrected, Estimate, LogMarginals, Sampled, Solution)
 
 __version__ = "0.2.0"
 

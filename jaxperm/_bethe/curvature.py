@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxperm._batching.loops import repeat
 from jaxperm._batching.stacks import in_lanes
-from jaxperm._bethe.laplacian import build_laplacian, factorise
+from jaxperm._bethe.laplacian import build_laplacian, factorise, kept_side, safe_unit
 from jaxperm._bethe.sweep import DOMINANT, unmatched_power
 from jaxperm._input.problem import COLS, ROWS, SIDES, Edges, Problem, per_matrix
 from jaxperm._structure.layouts import Layout, layout_of
@@ -41,10 +41,16 @@ def find_curvature(layout: Layout, beliefs: Edges, fraction: Array | None) -> Cu
     Bethe's objective is flat along exact ties, and C has a pole. Stiffening mends both.
     """
     pairs, rows, cols = jax.tree.map(lambda x: where(x < LEAST_BELIEF, 0, x), beliefs)
-    others = layout.sum(where(pairs > DOMINANT, 0, pairs), COLS)
+    # The Laplacian is semidefinite only if the beliefs of each eliminated line add up to 1, not just within `tol`.
+    side = 1 - kept_side(layout)
+    total = layout.sum(pairs, side)
     if rows is None:
-        rows, cols = (jnp.zeros_like(others, shape=(size, *others.shape[1:])) for size in layout.shape)
-    complements = where(pairs > DOMINANT, layout.spread(others + cols, COLS), 1 - pairs)
+        rows, cols = (jnp.zeros_like(total, shape=(size, *total.shape[1:])) for size in layout.shape)
+    lines = [rows, cols]
+    scale = 1 / at_least(total + lines[side], 0.5)
+    pairs, lines[side] = pairs * layout.spread(scale, side), lines[side] * scale
+    others = layout.sum(where(pairs > DOMINANT, 0, pairs), side) + lines[side]
+    complements, (rows, cols) = where(pairs > DOMINANT, layout.spread(others, side), 1 - pairs), lines
 
     # The Schur complement squares this factor, and must keep it above rounding.
     amount = 3e-3 if pairs.dtype == jnp.float32 else 1e-6
@@ -91,6 +97,9 @@ def _solve_tile(tile: tuple[Problem, Edges]) -> Edges:
     """The stiffening is undone by solving again with its force added back. That also mends the rounding."""
     optimum, forces = tile
     layout = layout_of(optimum.edges.pairs, optimum.pattern)
+    sizes = [layout.max(jnp.abs(forces.pairs), ROWS), jnp.abs(forces.rows), jnp.abs(forces.cols)]
+    unit = safe_unit(jnp.concatenate(sizes))  # so that the response is linear at any scale
+    forces = jax.tree.map(lambda x: x / unit, forces)
     curvature = find_curvature(layout, optimum.edges, optimum.fraction)
     conductances, relief = curvature.conductances, curvature.stiffening / curvature.denominators
     remove = factorise(build_laplacian(layout, conductances))
@@ -115,4 +124,4 @@ def _solve_tile(tile: tuple[Problem, Edges]) -> Edges:
 
     zeros = jax.tree.map(jnp.zeros_like, forces)
     first_excess = excess(zeros)
-    return repeat(len(_MIX), solve, (zeros, zeros), reads=tile)[1]
+    return jax.tree.map(lambda x: x * unit, repeat(len(_MIX), solve, (zeros, zeros), reads=tile)[1])

@@ -13,7 +13,7 @@ import jax.scipy.linalg
 from jax import Array, lax
 
 from jaxperm._batching.loops import repeat, select, while_loop
-from jaxperm._input.problem import COLS, ROWS, Edges
+from jaxperm._input.problem import COLS, ROWS, Edges, nan_unless
 from jaxperm._structure.layouts import Dense, Layout
 from jaxperm._structure.sums import add_up, is_short, stored, where
 
@@ -23,6 +23,7 @@ Solver = Callable[[Array], Array]
 # Conjugate gradients stop at this share of the first residual, in units of the square root of the dtype's epsilon.
 _CG_TOLERANCE = 0.03
 _MAX_CG_STEPS = 20_000
+_CG_FAILURE = 0.01  # with more than this share of the largest excess left, the solution is NaN
 
 
 class Laplacian(NamedTuple):
@@ -58,8 +59,18 @@ def _is_diagonal(matrix: Array) -> Array:
     return lax.broadcasted_iota(jnp.int32, matrix.shape, 0) == lax.broadcasted_iota(jnp.int32, matrix.shape, 1)
 
 
+def kept_side(layout: Layout) -> int:
+    return ROWS if layout.shape[ROWS] <= layout.shape[COLS] else COLS
+
+
+def safe_unit(sizes: Array) -> Array:
+    """The largest size in each lane, held where it and its reciprocal are normal numbers."""
+    tiny = jnp.finfo(sizes.dtype).tiny
+    return jnp.clip(sizes.max(0), 4 * tiny, 0.25 / tiny)
+
+
 def build_laplacian(layout: Layout, conductances: Edges) -> Laplacian:
-    kept = ROWS if layout.shape[ROWS] <= layout.shape[COLS] else COLS
+    kept = kept_side(layout)
     degrees = layout.sum(conductances.pairs, 1 - kept) + conductances.unmatched(1 - kept)
     return Laplacian(layout, conductances, kept, where(degrees == 0, 1, degrees))
 
@@ -153,7 +164,10 @@ def _conjugate_gradients(graph: Laplacian, excess: Array, scale: Array) -> Array
     def unfinished(state: tuple[Array, ...]) -> Array:
         return (state[3] > 0) & (add_up(state[1] ** 2, 0) > enough) & (state[4] < _MAX_CG_STEPS)
 
+    unit = safe_unit(jnp.maximum(jnp.abs(excess), jnp.abs(scale)))  # squares of small numbers would underflow
+    excess, scale = excess / unit, scale / unit
     enough = _CG_TOLERANCE**2 * eps * add_up(scale**2, 0)
     progress = add_up(excess**2 / diagonal, 0)
     start: Any = jnp.zeros_like(excess), excess, excess / diagonal, progress, jnp.zeros_like(progress, jnp.int32)
-    return while_loop(unfinished, step, start, reads=(pairs, excess))[0]
+    solution, residual, *_ = while_loop(unfinished, step, start, reads=(pairs, excess))
+    return unit * solution + nan_unless(add_up(residual**2, 0) <= _CG_FAILURE**2, unit.dtype)

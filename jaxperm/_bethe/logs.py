@@ -17,13 +17,13 @@ from jaxperm._batching.stacks import in_lanes, over_items
 from jaxperm._bethe.derivatives import fixed_point
 from jaxperm._bethe.sweep import DOMINANT, find_total, unmatched_power
 from jaxperm._input.options import Options
-from jaxperm._input.problem import COLS, ROWS, Edges, Problem, nan_unless, per_matrix
+from jaxperm._input.problem import COLS, ROWS, SIDES, Edges, Problem, nan_unless, per_matrix
 from jaxperm._structure.layouts import Layout, layout_of, line_max, overall_max
 from jaxperm._transforms.derivatives import dense_tangent, with_derivative
 from jaxperm._transforms.settings import with_default_settings
 
-# Below a fraction of 1 the logarithms settle within a few dozen sweeps. At 1, those of a hard assignment never
-# do: they fall for ever, and the few sweeps serve to carry small probabilities along forests.
+# Below a fraction of 1 the logarithms settle within a few dozen sweeps. At 1, those of a hard assignment on a cycle
+# never do: they fall for ever. Sweeps count against these limits once they have crossed every tree.
 _MAX_SWEEPS, _MAX_BETHE_SWEEPS = 32, 3
 _SETTLED = 10.0  # the change in a sweep, relative to 1 or to the logarithm, in units of `tol`
 _LOWEST_COMPLEMENT = -1e30
@@ -103,14 +103,22 @@ def _iterate(task: _Task, step: Callable[[Array], Array], start: Array, scale: C
     layout = layout_of(pairs, task.problem.pattern)
     most = _MAX_BETHE_SWEEPS if fraction is None else jnp.where(fraction < 1, _MAX_SWEEPS, _MAX_BETHE_SWEEPS)
 
-    def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        old, count, active = state
-        new = step(old)
+    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        old, core, count, active = state
+        new, inner = step(old), _without_leaves(layout, core)
+        count += overall_max(layout, core - inner) == 0
         excess = jnp.where(pairs > -jnp.inf, jnp.abs(new - old) - _SETTLED * task.tol * scale(new), 0)
-        return select(active, new, old), count + 1, active & (overall_max(layout, excess) > 0) & (count + 1 < most)
+        return select(active, new, old), inner, count, active & (overall_max(layout, excess) > 0) & (count < most)
 
-    first = start, jnp.int32(0), jnp.ones_like(task.tol, bool)
-    return while_loop(lambda state: state[2], advance, first, reads=(task, start))[0]
+    allowed = (pairs > -jnp.inf).astype(pairs.dtype)
+    first: tuple[Array, ...] = start, allowed, jnp.zeros_like(task.tol, jnp.int32), jnp.ones_like(task.tol, bool)
+    return while_loop(lambda state: state[3], advance, first, reads=(task, start))[0]
+
+
+def _without_leaves(layout: Layout, pairs: Array) -> Array:
+    """Of pairs marked 1, those that are not the last of a line. A tree lasts as long as sweeps need to cross it."""
+    rows, cols = (layout.spread(layout.sum(pairs, side) > 1, side) for side in SIDES)
+    return jnp.where(rows & cols, pairs, 0)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -15,12 +15,12 @@ from jaxperm._bethe.derivatives import fixed_point
 from jaxperm._bethe.logs import beliefs_and_duals
 from jaxperm._estimators.exact import exact_value_and_beliefs
 from jaxperm._estimators.frontier import TAPE_BYTES
-from jaxperm._estimators.means import estimate_one
+from jaxperm._estimators.means import Found, estimate_one
 from jaxperm._input import arrays
 from jaxperm._input.arguments import Arguments
 from jaxperm._input.checks import check_arguments
 from jaxperm._input.options import check_stopping, first_of, warn
-from jaxperm._input.problem import COLS, ROWS, SIDES, Edges, Pattern, Problem, nan_unless, per_matrix
+from jaxperm._input.problem import COLS, ROWS, Edges, Pattern, Problem, nan_unless, per_matrix
 from jaxperm._structure.layouts import layout_of, shifted
 from jaxperm._transforms.derivatives import dense_tangent, no_tangent, with_derivative
 from jaxperm._transforms.settings import with_default_settings
@@ -73,7 +73,7 @@ def _guided(problem: Problem, messages: Array) -> tuple[Problem, Edges, Array]:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _by_chance(width: int, key: Array, problem: Problem) -> Estimate:
+def _by_chance(width: int, key: Array, problem: Problem) -> Found:
     """For a problem in logits with no more columns than rows."""
     batch, dtype = problem.batch_shape, problem.edges.pairs.dtype
     problem = dataclasses.replace(
@@ -84,7 +84,7 @@ def _by_chance(width: int, key: Array, problem: Problem) -> Estimate:
     (logits, messages, offset), exists = point.balanced, jnp.isfinite(point.value)
     logits, messages = jax.tree.map(lambda x: jnp.where(per_matrix(exists, x), x, 0), (logits, messages))
     scaled, beliefs, shift = over_items(_guided, len(batch))(problem.with_edges(logits), messages)
-    beliefs = beliefs._replace(pairs=jnp.where(per_matrix(exists, beliefs.pairs), beliefs.pairs, 0))
+    beliefs = jax.tree.map(lambda x: jnp.where(per_matrix(exists, x), x, 0), beliefs)
 
     def one(key: Array, item: tuple[Problem, Edges]) -> Any:
         return estimate_one(key, *item, width)
@@ -92,23 +92,19 @@ def _by_chance(width: int, key: Array, problem: Problem) -> Estimate:
     value, error, marginals = for_each_with_key(one, key, (scaled, beliefs), batch, TAPE_BYTES)
     succeeded = exists & jnp.isfinite(value) & (error < jnp.inf)
     poison = nan_unless(~jnp.isnan(point.value), dtype)
-    return Estimate(
+    return Found(
         jnp.where(succeeded, offset + (shift + value), point.value),
         jnp.where(succeeded, error, jnp.where(exists, jnp.inf, poison)),
-        jnp.where(per_matrix(succeeded, marginals), marginals, beliefs.pairs) + per_matrix(poison, marginals),
+        jax.tree.map(
+            lambda x, y: jnp.where(per_matrix(succeeded, x), x, y) + per_matrix(poison, x), marginals, beliefs
+        ),
     )
 
 
 def _by_chance_jvp(width: int, primals: tuple[Array, Problem], tangents: tuple[Any, Problem]) -> Any:
     result, problem = _random_estimate(width, *primals), primals[1]
-    direction, gradient = dense_tangent(tangents[1].edges, problem.edges), Edges(result.marginals)
-    if problem.edges.has_slack:
-        exists = (result.log_permanent != -jnp.inf)[..., None]
-        lacks = [jnp.maximum(1 - problem.line_sums(result.marginals, k), 0) for k in SIDES]
-        gradient = Edges(
-            result.marginals,
-            *(jnp.where(exists & (problem.edges.unmatched(k) != -jnp.inf), lacks[k], 0) for k in SIDES),
-        )
+    direction = dense_tangent(tangents[1].edges, problem.edges)
+    gradient = result.marginals if problem.edges.has_slack else Edges(result.marginals.pairs)
 
     # The marginals have no derivative. Whoever uses it gets NaN, and not a silent 0.
     @with_default_settings
@@ -116,7 +112,10 @@ def _by_chance_jvp(width: int, primals: tuple[Array, Problem], tangents: tuple[A
         return nan_unless(x == 0, x.dtype)
 
     unknown = lax.custom_linear_solve(lambda x: x, direction.pairs, spoil, symmetric=True)
-    return result, no_tangent(result)._replace(log_permanent=problem.dot(gradient, direction), marginals=unknown)
+    blank = no_tangent(result)
+    return result, Found(
+        problem.dot(gradient, direction), blank.standard_error, blank.marginals._replace(pairs=unknown)
+    )
 
 
 _random_estimate = with_derivative(_by_chance, _by_chance_jvp)
@@ -131,9 +130,9 @@ def _estimate(key: Array, arguments: Arguments, width: int) -> Estimate:
     n, m = listed.shape
     is_full = listed.pattern is None or n * m <= 4 * listed.pair_shape[0]
     problem = listed.dense() if is_full else listed
-    result = _random_estimate(width, key, problem if m <= n else _transposed(problem))
-    marginals = result.marginals.mT if m > n and problem.pattern is None else result.marginals
-    return result._replace(marginals=arguments.publish(listed, listed.gather(marginals, 0) if is_full else marginals))
+    value, error, (pairs, *_) = _random_estimate(width, key, problem if m <= n else _transposed(problem))
+    pairs = pairs.mT if m > n and problem.pattern is None else pairs
+    return Estimate(value, error, arguments.publish(listed, listed.gather(pairs, 0) if is_full else pairs))
 
 
 @with_default_settings

@@ -28,6 +28,7 @@ _IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices
 class Run(NamedTuple):
     log_values: Array  # for each block; -inf where every state died
     marginals: Array  # for each edge of each step
+    left_free: Array  # for each line of each step: the probability that it is still free after the step
     was_thinned: Array  # for each block
 
 
@@ -38,6 +39,7 @@ class _States(NamedTuple):
     names: tuple[Array, ...]  # likewise: the XOR of the random 64-bit names of the open lines that are used
     used: Array  # (width, words) a bit for each column
     is_placed: Array  # (width,) 1 where the current row is matched
+    in_use: Array  # (width,) once split: a bit for each of the coming step's lines that is used
     exponent: Array  # the weights are short of a factor of 2 to this power, so rescaling rounds nothing
     was_thinned: Array
 
@@ -56,6 +58,7 @@ class _Tape(NamedTuple):
 
     target: Array
     share: Array
+    in_use: Array  # for each state before the step: a bit for each of the step's lines
 
 
 def _at(array: Array, index: Array) -> Array:
@@ -74,7 +77,8 @@ def _row(tree: Tree, index: Array) -> Tree:
 def _empty_matching(width: int, columns: int, dtype: jnp.dtype) -> _States:
     zeros = jnp.zeros(width, jnp.uint32)
     used = jnp.zeros((width, -(-columns // 32)), jnp.uint32)
-    return _States(jnp.zeros(width, dtype).at[0].set(1), (zeros, zeros), used, zeros, jnp.int32(0), jnp.bool_(False))
+    weight, in_use = jnp.zeros(width, dtype).at[0].set(1), zeros.astype(jnp.uint8)
+    return _States(weight, (zeros, zeros), used, zeros, in_use, jnp.int32(0), jnp.bool_(False))
 
 
 def _rules(steps: Steps, names: Array) -> _Rule:
@@ -93,12 +97,14 @@ def _split(states: _States, rule: _Rule) -> _States:
     """The weight and the names that each state has after each choice. Products vectorise, where selections do not."""
     words = jnp.take(states.used, rule.col >> 5, axis=1, mode="clip").T
     bits = [(words[k] >> (rule.col[k] & 31).astype(jnp.uint32)) & 1 for k in range(EDGES_PER_STEP)]
-    weight, names = states.weight, states.names
+    weight, names, in_use = states.weight, states.names, jnp.zeros_like(states.in_use)
     for k, bit in enumerate([*bits, states.is_placed]):
         is_used = bit.astype(jnp.int32).astype(weight.dtype)
         weight *= is_used * _IF_USED[k, :, None] + (1 - is_used) * rule.if_free[k, :, None]
         names = tuple(own ^ bit * rule.forgotten[k, half] for half, own in enumerate(names))
-    return states._replace(weight=weight, names=tuple(own ^ rule.gained[:, k, None] for k, own in enumerate(names)))
+        in_use |= (bit << k).astype(in_use.dtype)
+    names = tuple(own ^ rule.gained[:, k, None] for k, own in enumerate(names))
+    return states._replace(weight=weight, names=names, in_use=in_use)
 
 
 def _merge(weight: Array, names: list[Array]) -> tuple[Array, Array]:
@@ -157,16 +163,22 @@ def _advance(states: _States, step: Steps, uniform: Array) -> tuple[_States, _Ta
         (_at(new_names[0], source), _at(new_names[1], source)),
         _at(states.used, parent) | bit,
         (_at(states.is_placed, parent) | (choice < EDGES_PER_STEP)) * ~step.ends_row,
+        states.in_use,
         states.exponent + exponent,
         states.was_thinned | was_thinned,
     )
-    return following, _Tape(_at(place, leader), split / jnp.where(split > 0, _at(merged, leader), 1))
+    return following, _Tape(_at(place, leader), split / jnp.where(split > 0, _at(merged, leader), 1), states.in_use)
+
+
+def blank_run(steps: Steps, blocks: int) -> Run:
+    zeros = jnp.zeros(blocks, steps.take.dtype)
+    return Run(zeros, jnp.zeros_like(steps.take), jnp.zeros((len(steps.take), _CHOICES), zeros.dtype), zeros > 0)
 
 
 def walk(key: Array, steps: Steps, count: Array, shape: tuple[int, ...], width: int) -> Run:
     """Take the first `count` steps, and go back through them."""
     most, dtype = len(steps.block), steps.take.dtype
-    length = max(1, min(most, TAPE_BYTES // (_CHOICES * width * (4 + dtype.itemsize))))
+    length = max(1, min(most, TAPE_BYTES // (width * (_CHOICES * (4 + dtype.itemsize) + 1))))
     legs, start = (count + length - 1) // length, _empty_matching(width, shape[1], dtype)
     naming, thinning = jax.random.split(key)
     rules = _rules(steps, jax.random.bits(naming, (shape[1] + 1, 2), jnp.uint32))
@@ -189,12 +201,17 @@ def walk(key: Array, steps: Steps, count: Array, shape: tuple[int, ...], width: 
         tape = jax.tree.map(lambda x, row: lax.dynamic_update_index_in_dim(x, row, time % length, 0), tape, record)
         return time + 1, _split(states, coming), tape, run, _row(rules, time + 2)
 
-    def backwards(tape: _Tape, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        time, mass, marginals = carry[0] - 1, carry[1], carry[2]
+    def backwards(tape: _Tape, carry: tuple[Array, Array, Run]) -> tuple[Array, Array, Run]:
+        time, mass, run = carry[0] - 1, carry[1], carry[2]
         mass = jnp.append(jnp.where(steps.ends_block[time], 1, mass), 0)  # a block ends in one state
         record = _row(tape, time % length)
         flows = (_at(mass, record.target) * record.share).reshape(_CHOICES, width)
-        return time, flows.sum(0), marginals.at[time].set(flows[:-1].sum(1))
+        was_free = 1 - (record.in_use >> np.arange(_CHOICES, dtype=np.uint8)[:, None] & 1).astype(dtype)
+        left_free = (jnp.matmul(was_free, flows.T, precision=lax.Precision.HIGHEST) * _IF_USED).sum(1)
+        run = run._replace(
+            marginals=run.marginals.at[time].set(flows[:-1].sum(1)), left_free=run.left_free.at[time].set(left_free)
+        )
+        return time, flows.sum(0), run
 
     def visit(carry: tuple[Array, _States, _Tape, Array, Run]) -> tuple[Array, _States, _Tape, Array, Run]:
         """The legs are walked in order, and then again in reverse order to go back through each."""
@@ -204,17 +221,17 @@ def walk(key: Array, steps: Steps, count: Array, shape: tuple[int, ...], width: 
         walked = first, jax.tree.map(lambda x: x[leg], saved), tape, run, _row(rules, first + 1)
         _, states, tape, run, _ = while_loop(lambda carry: carry[0] < end, forwards, walked, reads=reads)
         saved = jax.tree.map(lambda x, last: x.at[leg + 1].set(last, mode="drop"), saved, states)
-        _, mass, marginals = while_loop(
+        _, mass, run = while_loop(
             lambda carry: (carry[0] > first) & (number >= legs - 1),
             lambda carry: backwards(tape, carry),
-            (end, mass, run.marginals),
+            (end, mass, run),
             reads=reads,
         )
-        return number + 1, saved, tape, mass, run._replace(marginals=marginals)
+        return number + 1, saved, tape, mass, run
 
     first = _split(start, _row(rules, jnp.int32(0)))
     saved = jax.tree.map(lambda x: jnp.broadcast_to(x, (-(-most // length), *x.shape)), first)
-    tape = _Tape(jnp.zeros((length, _CHOICES * width), jnp.int32), jnp.zeros((length, _CHOICES * width), dtype))
-    run = Run(jnp.zeros(shape[0], dtype), jnp.zeros_like(steps.take), jnp.zeros(shape[0], bool))
-    carry = jnp.int32(0), saved, tape, start.weight, run
+    shares = jnp.zeros((length, _CHOICES * width), dtype)
+    tape = _Tape(shares.astype(jnp.int32), shares, jnp.zeros((length, width), jnp.uint8))
+    carry = jnp.int32(0), saved, tape, start.weight, blank_run(steps, shape[0])
     return while_loop(lambda carry: carry[0] < 2 * legs - 1, visit, carry, reads=reads)[4]

@@ -11,7 +11,7 @@ from jaxperm._estimators import frontier
 from jaxperm._estimators.proposal import build_proposal
 from jaxperm._estimators.route import plan_steps
 from jaxperm._estimators.sampled import LEAST_EFFECTIVE, average_draws
-from jaxperm._input.problem import SIDES, Edges, Pattern, Problem
+from jaxperm._input.problem import COLS, ROWS, SIDES, Edges, Pattern, Problem
 
 # A long route gets fewer runs, so that they take about this many steps together.
 _MOST_RUNS, _LEAST_RUNS, _STEPS = 12, 4, 8000
@@ -27,7 +27,7 @@ _GOOD_SHARE, _FAIR_SHARE, _SLOW_PAIRS = 0.25, 0.03, 2**14
 class Found(NamedTuple):
     log_value: Array
     standard_error: Array  # inf where nothing can be said
-    marginals: Array
+    marginals: Edges
 
 
 def estimate_one(key: Array, scaled: Problem, beliefs: Edges, width: int) -> Found:
@@ -47,7 +47,7 @@ def estimate_one(key: Array, scaled: Problem, beliefs: Edges, width: int) -> Fou
         def stage(state: tuple[Array, Array, Found]) -> tuple[Array, Array, Found]:
             number, is_pilot = state[0], state[0] == 0
             draws = jnp.where(is_pilot, _PILOT_DRAWS, max(_DRAWS_PER_STATE * width, _LEAST_DRAWS))
-            value, error, effective, marginals = average_draws(keys[number], proposal, draws, with_marginals=True)
+            value, error, effective, marginals = average_draws(keys[number], proposal, draws, scaled.edges)
             error = jnp.where(is_pilot, -1, jnp.where(effective < LEAST_EFFECTIVE, jnp.inf, error))
             return number + 1, is_pilot & ((effective > needed) | (count > most)), Found(value, error, marginals)
 
@@ -57,19 +57,32 @@ def estimate_one(key: Array, scaled: Problem, beliefs: Edges, width: int) -> Fou
         kept = lax.sort((beliefs.pairs.reshape(-1) == 0, jnp.arange(n * m, dtype=jnp.int32)), num_keys=1)[1][:most]
         weights, guide = (edges._replace(pairs=edges.pairs.reshape(-1)[kept]) for edges in (scaled.edges, beliefs))
         found = _by_states(main, Pattern(kept // m, kept % m, (n, m)), weights, guide, width)
-        return found._replace(
-            marginals=jnp.zeros(n * m, found.marginals.dtype).at[kept].set(found.marginals).reshape(n, m)
-        )
+        pairs = jnp.zeros(n * m, weights.pairs.dtype).at[kept].set(found.marginals.pairs).reshape(n, m)
+        return found._replace(marginals=found.marginals._replace(pairs=pairs))
 
     zero, reads = jnp.zeros((), beliefs.pairs.dtype), (scaled, beliefs, jax.random.key_data(key))
-    undecided = Found(zero, zero - 1, beliefs.pairs)
+    undecided = Found(zero, zero - 1, beliefs)
     found = only_if(count > _FEW_PAIRS_PER_LINE * (n + m), by_draws, undecided, reads=reads)
     return only_if(found.standard_error < 0, by_states, found, reads=reads)
 
 
 def _by_states(key: Array, pattern: Pattern, weights: Edges, beliefs: Edges, width: int) -> Found:
+    """A line without a pair stays unmatched. The others are numbered anew, so that it costs the route nothing."""
+    has_pair = [jnp.zeros(pattern.shape[k], bool).at[pattern.index(k)].max(beliefs.pairs > 0) for k in SIDES]
+    n, m = sizes = [min(size, len(beliefs.pairs)) for size in pattern.shape]
+    numbers = [jnp.maximum(jnp.cumsum(flags, dtype=jnp.int32) - 1, 0) for flags in has_pair]
+    lines = [jnp.nonzero(has_pair[k], size=sizes[k])[0] for k in SIDES]
+    weights_met, beliefs_met = (Edges(x.pairs, *(x.unmatched(k)[lines[k]] for k in SIDES)) for x in (weights, beliefs))
+    pattern = Pattern(numbers[ROWS][pattern.rows], numbers[COLS][pattern.cols], (n, m))
+    value, error, marginals = _average_runs(key, pattern, weights_met, beliefs_met, width)
+    value += sum(jnp.log(jnp.where(has_pair[k], 1, weights.unmatched(k))).sum() for k in SIDES)
+    unmatched = (jnp.where(has_pair[k], marginals.unmatched(k)[numbers[k]], 1) for k in SIDES)
+    return Found(value, error, Edges(marginals.pairs, *unmatched))
+
+
+def _average_runs(key: Array, pattern: Pattern, weights: Edges, beliefs: Edges, width: int) -> Found:
     """Independent runs, averaged for each block apart. One run is enough if it thinned nothing."""
-    steps, count = plan_steps(pattern, weights, beliefs)
+    (steps, count), (n, m) = plan_steps(pattern, weights, beliefs), pattern.shape
     planned = jnp.clip(_STEPS // jnp.maximum(count, 1), _LEAST_RUNS, _MOST_RUNS)
     counts = (jnp.arange(_MOST_RUNS) < planned)[:, None]
 
@@ -80,23 +93,21 @@ def _by_states(key: Array, pattern: Pattern, weights: Edges, beliefs: Edges, wid
         )
         return number + 1, (number + 1 < planned) & runs.was_thinned.any(), runs
 
-    by_block = jnp.zeros((_MOST_RUNS, pattern.shape[0]), weights.pairs.dtype)
-    start = (
-        jnp.int32(0),
-        jnp.bool_(True),
-        frontier.Run(by_block, jnp.zeros_like(by_block, shape=(_MOST_RUNS, *steps.take.shape)), by_block > 0),
-    )
+    blank = jax.tree.map(lambda x: jnp.broadcast_to(x, (_MOST_RUNS, *x.shape)), frontier.blank_run(steps, n))
+    start = jnp.int32(0), jnp.bool_(True), blank
     runs = while_loop(lambda state: state[1], run, start, reads=(steps, jax.random.key_data(key)))[2]
 
     top = runs.log_values.max(0)
     values = jnp.where(counts, jnp.exp(runs.log_values - jnp.where(top > -jnp.inf, top, 0)), 0)
     total = jnp.maximum(values.sum(0), 1)
-    by_step = ((values / total)[:, steps.block, None] * runs.marginals).sum(0)
-    marginals = jnp.zeros_like(weights.pairs).at[steps.edge].set(by_step, mode="drop")
-    variance = jnp.where(runs.was_thinned.any(0), _variance(values, counts), 0).sum()
-    return Found(
-        (top + jnp.log(total / planned)).sum() + _lone_lines(pattern, weights, beliefs), jnp.sqrt(variance), marginals
+    taken, free = (((values / total)[:, steps.block, None] * x).sum(0) for x in (runs.marginals, runs.left_free))
+    marginals = Edges(
+        jnp.zeros_like(weights.pairs).at[steps.edge].set(taken, mode="drop"),
+        jnp.zeros_like(weights.rows).at[jnp.where(steps.ends_row, steps.row, n)].set(free[:, -1], mode="drop"),
+        jnp.zeros_like(weights.cols).at[jnp.where(steps.closes, steps.col, m)].set(free[:, :-1], mode="drop"),
     )
+    variance = jnp.where(runs.was_thinned.any(0), _variance(values, counts), 0).sum()
+    return Found((top + jnp.log(total / planned)).sum(), jnp.sqrt(variance), marginals)
 
 
 def _variance(values: Array, counts: Array) -> Array:
@@ -111,9 +122,3 @@ def _variance(values: Array, counts: Array) -> Array:
     plain = values.var(0, ddof=1, where=counts) * runs / jnp.maximum(values.sum(0), 1) ** 2
     variance = jnp.maximum(plain, log_normal) * (runs - 1) / (runs - 2.7) + (16 * jnp.finfo(values.dtype).eps) ** 2
     return jnp.where(is_alive.sum(0) > runs / 2, variance, jnp.inf)
-
-
-def _lone_lines(pattern: Pattern, weights: Edges, beliefs: Edges) -> Array:
-    """The log-weight of the lines that the route never meets."""
-    has_pair = [jnp.zeros(pattern.shape[k], bool).at[pattern.index(k)].max(beliefs.pairs > 0) for k in SIDES]
-    return sum(jnp.log(jnp.where(has_pair[k], 1, weights.unmatched(k))).sum() for k in SIDES)  # type: ignore[return-value]

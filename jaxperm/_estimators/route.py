@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import entr
 
-from jaxperm._batching.loops import repeat
-from jaxperm._input.problem import COLS, SIDES, Edges, Pattern
+from jaxperm._batching.loops import repeat, while_loop
+from jaxperm._input.problem import COLS, ROWS, SIDES, Edges, Pattern
 
 EDGES_PER_STEP = 4
 # What a free line has still to gain is guessed as its remaining belief to this power. With the duals of beliefs at a
@@ -30,6 +30,7 @@ class Steps(NamedTuple):
     take: Array  # the factor for taking the edge
     stay: Array  # for its column staying free
     closes: Array  # whether it is its column's last
+    row: Array
     row_stay: Array  # for the row staying free
     ends_row: Array
     ends_block: Array  # no column is left open
@@ -37,33 +38,40 @@ class Steps(NamedTuple):
 
 
 def order_rows(pattern: Pattern, beliefs: Array) -> Array:
-    """Each row's place in an order that keeps the open columns few and certain, and finishes one block at a time."""
+    """Each row's place in an order that keeps the open columns few and certain, and finishes one block at a time.
+
+    A row without any belief gets none.
+    """
     (n, m), rows, cols = pattern.shape, pattern.rows, pattern.cols
+    is_live = jnp.zeros(n, bool).at[rows].max(beliefs > 0)
+    count = is_live.sum()
 
     def entropy(used: Array) -> Array:
         used = jnp.clip(used, 0, 1)
         return entr(used) + entr(1 - used)
 
     def grow(impatience: Array, preference: Array) -> tuple[Array, Array]:
-        def place(time: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-            places, used, opened, cost = state
+        def place(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            places, used, opened, cost, time = state
             now = entropy(used)
             change = jnp.zeros(n, used.dtype).at[rows].add(entropy(used[cols] + beliefs) - now[cols])
             joined = jnp.full(n, n, jnp.int32).at[rows].min(jnp.where(beliefs > 0, opened[cols], n))
             is_near = (joined < n) & (places < 0)
             scores = jnp.where(is_near, change + impatience * (joined - time), jnp.inf)
-            row = jnp.argmin(jnp.where(is_near.any(), scores, jnp.where(places < 0, preference, jnp.inf)))
+            row = jnp.argmin(jnp.where(is_near.any(), scores, jnp.where(is_live & (places < 0), preference, jnp.inf)))
             gained = jnp.zeros_like(used).at[cols].add(jnp.where(rows == row, beliefs, 0))
             opened = jnp.where(gained > 0, jnp.minimum(opened, time), opened)
-            return places.at[row].set(time), used + gained, opened, jnp.logaddexp(cost, now.sum())
+            return places.at[row].set(time), used + gained, opened, jnp.logaddexp(cost, now.sum()), time + 1
 
         start: tuple[Array, ...] = (
             jnp.full(n, -1, jnp.int32),
             jnp.zeros(m, beliefs.dtype),
             jnp.full(m, n, jnp.int32),
             jnp.zeros_like(beliefs[0]),
+            jnp.int32(0),
         )
-        return repeat(n, place, start, reads=(pattern, beliefs, preference))[::3]  # type: ignore[return-value]
+        last = while_loop(lambda state: state[4] < count, place, start, reads=(pattern, beliefs, preference))
+        return last[0], last[3]
 
     def attempt(best: tuple[Array, ...], impatience: Array) -> tuple[tuple[Array, ...], None]:
         """A block starts where the attempt before ended it, which is at its rim."""
@@ -134,6 +142,7 @@ def plan_steps(pattern: Pattern, weights: Edges, beliefs: Edges) -> tuple[Steps,
         for_edges(weights.pairs[edge] / by_col[0] / row_before, 0),
         for_edges(by_col[1] / by_col[0], 1),
         for_edges(by_col[3], False),
+        for_steps(lines[ROWS]),
         for_steps(by_row[1] / row_before),
         for_steps(by_row[3]),
         ends_block,

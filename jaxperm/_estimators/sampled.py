@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxperm._batching.loops import repeat, while_loop
 from jaxperm._batching.stacks import for_each_with_key
@@ -16,7 +16,7 @@ from jaxperm._input.arguments import Arguments
 from jaxperm._input.arrays import as_count, as_key, is_readable
 from jaxperm._input.checks import check_arguments
 from jaxperm._input.options import first_of, warn
-from jaxperm._input.problem import Problem, nan_unless
+from jaxperm._input.problem import Edges, Problem, nan_unless
 from jaxperm._transforms.derivatives import with_derivative
 from jaxperm._transforms.settings import with_default_settings
 
@@ -41,9 +41,31 @@ class Sampled(NamedTuple):
     effective_samples: Array
 
 
-def average_draws(key: Array, proposal: Proposal, count: Any, with_marginals: bool = False) -> tuple[Array, ...]:
-    """The log-permanent that `count` draws give, its standard error, the effective samples, and the marginals."""
-    (n, choices), dtype = proposal.odds.shape, proposal.odds.dtype
+def _chances(edges: Edges, cols: Array, weights: Array) -> Edges:
+    """The weighted sum, over draws `(count, n)`, of their pairs and of each line's chance to be unmatched.
+
+    That chance is taken given the rest of the draw. A mere count would miss it where it is small.
+    """
+    (n, m), dot = edges.pairs.shape, functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+    rows = jax.vmap(lambda own: jnp.full(m, n).at[own].set(jnp.arange(n), mode="drop"))(cols)
+
+    def unmatched(edges: Edges, mates: Array, others: Array) -> Array:
+        most = jnp.finfo(weights.dtype).max / (2 * max(n, m))
+        odds = jnp.minimum(edges.pairs / jnp.maximum(edges.cols, jnp.finfo(weights.dtype).tiny), most)
+        own = odds.at[jnp.arange(len(odds)), mates].get(mode="fill", fill_value=0)
+        total = edges.rows + own + dot((others == len(odds)).astype(odds.dtype), odds.T)
+        return dot(weights, edges.rows / jnp.where(total > 0, total, 1))
+
+    pairs = jnp.zeros_like(edges.pairs).at[jnp.arange(n), cols].add(weights[:, None], mode="drop")
+    return Edges(pairs, unmatched(edges, cols, rows), unmatched(edges.transposed(), rows, cols))
+
+
+def average_draws(key: Array, proposal: Proposal, count: Any, edges: Edges | None = None) -> tuple[Any, ...]:
+    """The log-permanent that `count` draws give, its standard error, and the effective samples.
+
+    Last come the marginals, if the proposal's weights are given as `edges`.
+    """
+    dtype = proposal.odds.dtype
     chunk = min(_CHUNK, count) if isinstance(count, int) else _CHUNK
 
     def add_chunk(state: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -53,11 +75,11 @@ def average_draws(key: Array, proposal: Proposal, count: Any, with_marginals: bo
         log_weights = jnp.where(index * chunk + jnp.arange(chunk) < count, log_weights, -jnp.inf)
         new_top = jnp.maximum(top, log_weights.max())
         decay, weights = jnp.exp(top - new_top), jnp.exp(log_weights - new_top)
-        if with_marginals:
-            counts = decay * counts + jnp.zeros_like(counts).at[jnp.arange(n), cols].add(weights[:, None])
+        if edges is not None:
+            counts = jax.tree.map(lambda old, new: decay * old + new, counts, _chances(edges, cols, weights))
         return index + 1, new_top, decay * first + weights.sum(), decay**2 * second + (weights**2).sum(), counts
 
-    zero, counts = jnp.zeros((), dtype), jnp.zeros((n, choices) if with_marginals else (0, 0), dtype)
+    zero, counts = jnp.zeros((), dtype), jax.tree.map(jnp.zeros_like, edges)
     start, reads = (
         (jnp.int32(0), zero + jnp.finfo(dtype).min / 2, zero, zero, counts),
         (proposal, jax.random.key_data(key)),
@@ -71,7 +93,8 @@ def average_draws(key: Array, proposal: Proposal, count: Any, with_marginals: bo
     effective = jnp.minimum(first**2 / jnp.maximum(second, 1), count)
     variance = (count / effective - 1) / jnp.maximum(count - 1, 1)
     error = jnp.hypot(jnp.sqrt(variance), 1 / count)  # the draws cannot show matchings rarer than that
-    return proposal.shift + top + jnp.log(first / count), error, effective, counts[:, :-1] / jnp.maximum(first, 1)
+    marginals = jax.tree.map(lambda x: x / jnp.maximum(first, 1), counts)
+    return proposal.shift + top + jnp.log(first / count), error, effective, marginals
 
 
 def _estimate(key: Array, problem: Problem, num_samples: int) -> Sampled:

@@ -10,8 +10,9 @@ from jax import Array
 
 from jaxperm._input import arrays, sparse
 from jaxperm._input.arrays import AnyArray
-from jaxperm._input.problem import COLS, ROWS, Edges, Pattern, Problem, forbidden, nan_unless
+from jaxperm._input.problem import COLS, ROWS, Edges, Pattern, Problem, forbidden, nan_unless, safe_log
 from jaxperm._input.sparse import Listing
+from jaxperm._transforms.export import register_node
 
 LINES = {"row_mask": ROWS, "col_mask": COLS, "unmatched_rows": ROWS, "unmatched_cols": COLS}
 
@@ -47,6 +48,11 @@ class Arguments:
     @property
     def has_dense_results(self) -> bool:
         return self.listing is None or self.listing.source == "SciPy"
+
+    @property
+    def absent(self) -> float:
+        """What `weights` holds for a forbidden pair."""
+        return forbidden(self.from_logits and not (self.listing is not None and self.listing.needs_log))
 
     @property
     def is_masked(self) -> bool:
@@ -94,11 +100,9 @@ class Arguments:
         if pattern is not None and self.listing is not None:
             pattern = jax.tree.map(lambda index: jnp.broadcast_to(index, pairs.shape), pattern)
             if not pairs.shape[-1]:
-                pairs, pattern = (
-                    _grow(pairs, forbidden(self.from_logits)),
-                    jax.tree.map(lambda x: _grow(x, -1), pattern),
-                )
-            pairs, pattern = sparse.clean(pairs, pattern, self.listing, forbidden(self.from_logits))
+                pairs, pattern = _grow(pairs, self.absent), jax.tree.map(lambda x: _grow(x, -1), pattern)
+            pairs, pattern = sparse.clean(pairs, pattern, self.listing, self.absent)
+            pairs = safe_log(pairs) if self.listing.needs_log else pairs
         if fraction is not None:
             fraction = fraction + jnp.zeros_like(pairs).sum(range(len(batch), pairs.ndim))  # sharded as the batch is
             is_valid = jnp.logical_and(fraction >= 0, fraction <= 1)  # a traced one could not be checked
@@ -150,6 +154,9 @@ class Arguments:
         if self.has_dense_results:
             return problem.scatter(pairs, fill)[..., : self.shape[0], : self.shape[1]]
         return pairs[..., : self.pair_shape[0]]
+
+
+register_node(Arguments, tuple)
 
 
 def _grow(array: Array, value: Any) -> Array:

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxperm._input.problem import safe_log
+
 AnyArray = Array | np.ndarray
 
 
@@ -108,6 +110,19 @@ def working_dtype(*arrays: AnyArray) -> np.dtype:
 def narrow(array: AnyArray, dtype: np.dtype) -> AnyArray:
     with np.errstate(over="ignore", under="ignore"):
         return array if array.dtype == dtype else array.astype(dtype)
+
+
+def log(weights: AnyArray) -> AnyArray:
+    """The logarithm in float32 at least, and in float64 on the host."""
+    if isinstance(weights, np.ndarray):
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.log(weights.astype(np.float64))
+    return safe_log(weights.astype(working_dtype(weights)))
+
+
+def exceeds_int32(index: AnyArray) -> bool:
+    least, greatest = extremes(index)
+    return least < -(2**31) or greatest >= 2**31
 
 
 def as_int32(index: AnyArray) -> AnyArray:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxperm._input import arrays, sparse
 from jaxperm._input.arguments import Arguments
 from jaxperm._input.arrays import AnyArray
-from jaxperm._input.problem import forbidden, safe_log
+from jaxperm._input.problem import forbidden
 
 _ENTRIES = ("weights", "unmatched_rows", "unmatched_cols")
 
@@ -41,10 +41,13 @@ def check_arguments(
 
     limits = (-np.inf, float(np.finfo(dtype).max)) if from_logits else (0.0, float(np.finfo(np.float64).max))
     entries = _checked_entries(name, given, limits, reason)
-    adds_up = given.listing is not None and given.listing.source == "BCOO"  # which logarithms would not
-    if not (from_logits or adds_up) and any(_is_beyond(array, dtype) for array in entries.values()):
-        entries, from_logits = {field: _log(array) for field, array in entries.items()}, True
-    return _finish(dataclasses.replace(given, from_logits=bool(from_logits)), entries, dtype, fraction)
+    if not from_logits and any(_is_beyond(array, dtype) for array in entries.values()):
+        logs = {field: arrays.log(array) for field, array in entries.items()}
+        if given.listing is not None and given.listing.source == "BCOO":
+            logs["weights"] = given.weights
+            given = dataclasses.replace(given, listing=dataclasses.replace(given.listing, needs_log=True))
+        given, entries = dataclasses.replace(given, from_logits=True), logs
+    return _finish(given, entries, dtype, fraction)
 
 
 def check_costs(costs: Any, lines: tuple[Any, Any, Any, Any], fraction: Any) -> Arguments:
@@ -71,8 +74,6 @@ def _convert(name: str, weights: Any, from_logits: bool, lines: tuple[Any, ...],
     weights, pattern, listing = sparse.as_entries(name, weights, absent)
     if pattern is None and weights.ndim < 2:
         raise ValueError(f"{name} must have shape (..., n, m), got {weights.shape}")
-    if pattern is not None and listing is not None:
-        listing = sparse.check_indices(weights, pattern, listing, absent)
     n, m = weights.shape[-2:] if pattern is None else pattern.shape
     masks = arrays.as_mask("row_mask", lines[0], n), arrays.as_mask("col_mask", lines[1], m)
     unmatched = _as_line("unmatched_rows", lines[2], n), _as_line("unmatched_cols", lines[3], m)
@@ -129,18 +130,13 @@ def _finish(given: Arguments, entries: dict[str, AnyArray], dtype: np.dtype, fra
 
 
 def _is_beyond(array: AnyArray, dtype: np.dtype) -> bool:
-    """Whether host weights would overflow `dtype`, or be subnormal in it, which XLA reads as zero."""
-    if not (isinstance(array, np.ndarray) and array.dtype in (np.float32, np.float64)):
+    """Whether concrete weights would overflow `dtype`, or be subnormal in it, which XLA reads as zero."""
+    is_wider = arrays.is_readable(array) and array.dtype.itemsize > dtype.itemsize
+    if not ((is_wider or isinstance(array, np.ndarray)) and array.dtype in (np.float32, np.float64)):
         return False
     limits = np.finfo(dtype)
     least, greatest = arrays.extremes(array)
     if least >= float(limits.tiny) and greatest <= float(limits.max):
         return False
+    array = np.asarray(array)
     return bool(((array > 0) & (array < np.inf) & ((array < limits.tiny) | (array > limits.max))).any())
-
-
-def _log(array: AnyArray) -> AnyArray:
-    if isinstance(array, np.ndarray):
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return np.log(array, dtype=np.float64)
-    return safe_log(array)

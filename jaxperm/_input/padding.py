@@ -10,7 +10,7 @@ import numpy as np
 from jaxperm._input import arrays
 from jaxperm._input.arguments import LINES, Arguments
 from jaxperm._input.options import Options
-from jaxperm._input.problem import COLS, ROWS, Pattern, forbidden
+from jaxperm._input.problem import COLS, ROWS, Pattern
 
 # Up to these sizes a call is mostly overhead, so padding costs little. Larger stacks seldom change their shape.
 _LEAST_SIDE, _LEAST_EDGES = 32, 256
@@ -53,7 +53,7 @@ def pad(given: Arguments, *others: Any, allowed: bool = True) -> Padding:
     if not (allowed and is_small and is_checked and all(map(_is_free, jax.tree.leaves((given, others))))):
         return Padding(given, given)
 
-    fields: dict[str, Any] = {"weights": _pad(given.weights, pair_shape, constant_values=forbidden(given.from_logits))}
+    fields: dict[str, Any] = {"weights": _pad(given.weights, pair_shape, constant_values=given.absent)}
     for name, side in LINES.items():
         line = getattr(given, name)
         if line is not None or name.endswith("mask"):

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxperm._batching.stacks import over_items
+from jaxperm._transforms.export import register_node
 
 ROWS, COLS = 0, 1
 SIDES = (ROWS, COLS)
@@ -55,6 +56,9 @@ class Pattern:
     def spread(self, line: Array, side: int) -> Array:
         """A value for each row or column, at each entry."""
         return jnp.take_along_axis(line, self.index(side), -1, mode="clip")
+
+
+register_node(Pattern, lambda static: (tuple(static[0]),))
 
 
 @jax.tree_util.register_dataclass

@@ -14,6 +14,7 @@ from jaxperm._batching.stacks import over_items, search
 from jaxperm._input import arrays
 from jaxperm._input.arrays import AnyArray
 from jaxperm._input.problem import Pattern, nan_unless
+from jaxperm._transforms.export import register_node
 
 MAX_DENSE_ENTRIES = 2**28  # of one matrix: a gibibyte in float32
 
@@ -42,19 +43,27 @@ class Sparse:
     rows: Any
     cols: Any
     shape: tuple[int, int]
+    _as_given: Any = None  # host indices before they were narrowed to int32, for error messages
 
     def __init__(self, values: Any, rows: Any, cols: Any, shape: tuple[int, int]) -> None:
         self.values, self.shape = arrays.as_array("values", values), _as_shape(shape)
         if not self.values.ndim:
             raise ValueError("values must have shape (..., e), got a scalar")
-        self.rows, self.cols = (_as_index(name, x, self.values.shape) for name, x in (("rows", rows), ("cols", cols)))
+        given = [_as_index(name, x, self.values.shape) for name, x in (("rows", rows), ("cols", cols))]
+        self.rows, self.cols = (arrays.broadcast_to(arrays.as_int32(x), self.values.shape) for x in given)
+        if arrays.is_readable(given) and any(x.dtype != np.int32 and arrays.exceeds_int32(x) for x in given):
+            self._as_given = given
 
     @classmethod
     def from_scipy(cls, matrix: Any) -> "Sparse":
-        """The stored entries of a SciPy sparse matrix, row by row, with duplicates added up. A stored 0 is kept."""
+        """The stored entries of a SciPy sparse matrix, row by row, with duplicates added up. A stored 0 is kept.
+
+        Two formats cannot tell a stored 0 from filler. Every place on a diagonal of a DIA matrix counts as stored, and
+        no 0 in the blocks of a BSR matrix does.
+        """
         if not is_scipy(matrix) or matrix.ndim != 2:
             raise TypeError(f"from_scipy takes a SciPy sparse matrix with two axes, got {type(matrix).__name__}")
-        entries = matrix.tocsr(copy=True)
+        entries = _stored_entries(matrix).tocsr(copy=True)
         entries.sum_duplicates()
         entries = entries.tocoo()
         return cls(entries.data, entries.row, entries.col, entries.shape)
@@ -72,6 +81,22 @@ class Sparse:
         return f"Sparse(values of shape {getattr(self.values, 'shape', None)}, shape={self.shape})"
 
 
+register_node(Sparse, tuple)
+
+
+def _stored_entries(matrix: Any) -> Any:
+    """SciPy's own conversions drop the zeros of a diagonal, and keep the filler of a block."""
+    if matrix.format == "dia":
+        places = np.arange(1, matrix.data.size + 1).reshape(matrix.data.shape)
+        entries = type(matrix)((places, matrix.offsets), matrix.shape).tocoo()
+        entries.data = matrix.data.ravel()[entries.data - 1]
+        return entries
+    if matrix.format == "bsr" and matrix.blocksize != (1, 1):
+        matrix = matrix.tocoo(copy=True)
+        matrix.eliminate_zeros()
+    return matrix
+
+
 def _as_shape(shape: Any) -> tuple[int, int]:
     try:
         n, m = map(operator.index, shape)
@@ -83,13 +108,12 @@ def _as_shape(shape: Any) -> tuple[int, int]:
 
 
 def _as_index(name: str, value: Any, shape: tuple[int, ...]) -> AnyArray:
-    """With the shape of the values, so that a `Sparse` can be mapped over."""
     index = arrays.as_array(name, value)
     if index.size and not jnp.issubdtype(index.dtype, jnp.integer):
         raise TypeError(f"{name} must hold integers, got {index.dtype}")
     if not arrays.broadcasts_to(index.shape, shape):
         raise ValueError(f"{name} must broadcast to the shape of values, {shape}; got {index.shape}")
-    return arrays.broadcast_to(arrays.as_int32(index), shape)
+    return index
 
 
 def is_scipy(value: Any) -> bool:
@@ -103,6 +127,10 @@ class Listing:
 
     source: str  # "Sparse", "BCOO" or "SciPy"
     is_checked: bool = False  # only padding is out of range or repeated
+    needs_log: bool = False  # the values are weights among logits: a BCOO's duplicates must add up first
+
+
+register_node(Listing, lambda fields: Listing(**fields))
 
 
 class Entries(NamedTuple):
@@ -112,7 +140,7 @@ class Entries(NamedTuple):
 
 
 def as_entries(name: str, value: Any, forbidden: float) -> Entries:
-    """A dense or sparse matrix. `forbidden` is the entry that a pair has where it is not stored."""
+    """A dense or sparse matrix, with its indices checked. `forbidden` stands for a pair that is not stored."""
     source, jax_sparse = "Sparse", sys.modules.get("jax.experimental.sparse")
     if is_scipy(value) and value.ndim != 2:
         value = arrays.scipy_to_dense(value, forbidden)
@@ -122,8 +150,10 @@ def as_entries(name: str, value: Any, forbidden: float) -> Entries:
         value, source = _from_bcoo(name, value.to_bcoo() if isinstance(value, jax_sparse.BCSR) else value), "BCOO"
     if not isinstance(value, Sparse):
         return Entries(arrays.as_array(name, value))
-    value = Sparse(value.values, value.rows, value.cols, value.shape)  # a tree map may have changed the leaves
-    return Entries(value.values, Pattern(value.rows, value.cols, value.shape), Listing(source, source == "SciPy"))
+    own = Sparse(value.values, value.rows, value.cols, value.shape)  # a tree map may have changed the leaves
+    pattern, listing = Pattern(own.rows, own.cols, own.shape), Listing(source, source == "SciPy")
+    shown = own._as_given or value._as_given or (own.rows, own.cols)
+    return Entries(own.values, pattern, _check_indices(own.values, pattern, listing, forbidden, shown))
 
 
 def _from_bcoo(name: str, matrix: Any) -> Sparse:
@@ -147,7 +177,7 @@ def in_range(pattern: Pattern) -> Any:
     )
 
 
-def check_indices(values: AnyArray, pattern: Pattern, listing: Listing, forbidden: float) -> Listing:
+def _check_indices(values: AnyArray, pattern: Pattern, listing: Listing, forbidden: float, shown: Any) -> Listing:
     """Raise for a concrete entry that is out of range or listed twice, unless it is padding or from a BCOO."""
     if listing.is_checked or not arrays.is_readable(pattern):
         return listing
@@ -169,7 +199,7 @@ def check_indices(values: AnyArray, pattern: Pattern, listing: Listing, forbidde
     padding = f"only padding, of value {forbidden:g}, may be"
     if outside.any():
         where = tuple(np.argwhere(outside)[0].tolist())
-        pair = int(pattern.rows[where]), int(pattern.cols[where])
+        pair = tuple(int(np.broadcast_to(index, values.shape)[where]) for index in shown)
         raise ValueError(f"entry {list(where)} is at {pair}, out of range for shape {pattern.shape}: {padding}")
     *matrix, place = np.argwhere(repeats)[0].tolist()
     key = ordered[(*matrix, place)]

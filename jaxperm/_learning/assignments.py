@@ -12,18 +12,29 @@ from jaxperm._batching.stacks import over_items
 from jaxperm._input import arrays
 from jaxperm._input.arguments import Arguments
 from jaxperm._input.arrays import AnyArray
+from jaxperm._input.options import warn
 from jaxperm._input.padding import Padding
 from jaxperm._input.problem import ROWS, Problem
 
 UNMATCHED = -1
+_CONVERSION = (
+    "If this is the (rows, cols) of a solver such as SciPy's linear_sum_assignment or Optax's hungarian_algorithm, "
+    "pass jnp.full({n}, -1).at[rows].set(cols)"
+)
 
 
 def as_assignment(value: Any, arguments: Arguments) -> AnyArray:
     assignment, n = arrays.as_array("assignment", value), arguments.shape[ROWS]
+    is_pair = isinstance(value, tuple) and len(value) == 2 and all(getattr(part, "ndim", 0) for part in value)
+    advice = f". {_CONVERSION.format(n=n)}" if is_pair else ""
     if assignment.size and not jnp.issubdtype(assignment.dtype, jnp.integer):
         raise TypeError(f"assignment must hold each row's column as an integer, got {assignment.dtype}")
     if assignment.shape[-1:] != (n,):
-        raise ValueError(f"assignment must have shape (..., {n}), one column for each row, got {assignment.shape}")
+        raise ValueError(
+            f"assignment must have shape (..., {n}), one column for each row, got {assignment.shape}{advice}"
+        )
+    if is_pair:
+        warn(f"a tuple of two arrays is read as a batch of two assignments; stack them if so{advice}", UserWarning)
     arrays.broadcast_batches(logits=arguments.batch_shape, assignment=assignment.shape[:-1])
     return arrays.as_int32(assignment)
 

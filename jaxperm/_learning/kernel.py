@@ -14,7 +14,7 @@ from jaxperm._input.arguments import Arguments
 from jaxperm._input.arrays import AnyArray
 from jaxperm._input.checks import check_arguments
 from jaxperm._input.options import checked
-from jaxperm._input.problem import nan_unless, safe_log
+from jaxperm._input.problem import nan_unless
 from jaxperm._learning.matching import log_partition
 from jaxperm._learning.methods import check_method
 from jaxperm._transforms.settings import with_default_settings
@@ -85,8 +85,7 @@ def check_unmatched(weight: Any) -> AnyArray | None:
         return None
     weight = arrays.as_array("unmatched", weight)
     arrays.check_range("unmatched", weight, lambda x: (x >= 0) & (x < np.inf), "a finite weight, 0 or more")
-    with np.errstate(divide="ignore"):
-        return np.log(weight, dtype=np.float64) if isinstance(weight, np.ndarray) else safe_log(weight)
+    return arrays.log(weight)
 
 
 def as_arguments(logits: Array, row_mask: Any, col_mask: Any, unmatched: AnyArray | None, fraction: Any) -> Arguments:

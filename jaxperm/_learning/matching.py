@@ -23,6 +23,7 @@ from jaxperm._input.sparse import Sparse
 from jaxperm._learning import draws
 from jaxperm._learning.assignments import UNMATCHED, as_assignment, is_matching, total_logit
 from jaxperm._learning.methods import Method, check_method
+from jaxperm._transforms.export import register_node
 from jaxperm._transforms.settings import with_default_settings
 
 
@@ -154,6 +155,9 @@ class Matching:
 
     def _pad(self, *others: Any) -> Padding:
         return self._method.pad(self._arguments, *others)
+
+
+register_node(Matching, lambda fields: Method(**fields))
 
 
 def _broadcast(given: Arguments) -> Arguments:
