@@ -3,8 +3,8 @@
 from jaxperm._bethe.api import Solution, log_permanent, solve
 from jaxperm._estimators.bounds import Bounds, log_permanent_bounds
 from jaxperm._estimators.corrected import Corrected, log_permanent_corrected
-from jaxperm._estimators.estimate import Estimate, estimate
-from jaxperm._estimators.exact import log_permanent_exact
+from jaxperm._estimators.estimate.api import Estimate, estimate
+from jaxperm._estimators.exact.api import log_permanent_exact
 from jaxperm._estimators.sampled import Sampled, log_permanent_sampled
 from jaxperm._input.options import ConvergenceWarning
 from jaxperm._input.sparse import Sparse
@@ -12,12 +12,12 @@ from jaxperm._learning.gram import gram, nearest_psd
 from jaxperm._learning.kernel import log_kernel
 from jaxperm._learning.layers import LogMarginals, log_marginals, marginals
 from jaxperm._learning.losses import matching_loss, set_loss
-from jaxperm._learning.matching import Matching
+from jaxperm._learning.matching import Matching, TopK
 from jaxperm._transforms.export import register_tuples as _register_tuples
 
-_register_tuples(Bounds, Corrected, Estimate, LogMarginals, Sampled, Solution)
+_register_tuples(Bounds, Corrected, Estimate, LogMarginals, Sampled, Solution, TopK)
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Bounds",
@@ -29,6 +29,7 @@ __all__ = [
     "Sampled",
     "Solution",
     "Sparse",
+    "TopK",
     "estimate",
     "gram",
     "log_kernel",

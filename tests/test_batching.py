@@ -1,5 +1,8 @@
 """Tiles, vmap, compilation and memory."""
 
+import functools
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -53,11 +56,22 @@ def test_vmap_and_grad_commute():
     assert_allclose(inside, jax.grad(lambda w: jax.vmap(jaxperm.log_permanent)(w).sum())(weights))
 
 
-def test_a_call_outside_jit_compiles_once_for_a_shape(rng, caplog):
-    with jax.log_compiles():
-        for tol in (1e-3, 1e-4, 1e-5):
-            jaxperm.log_permanent(rng.uniform(size=(19, 7, 7)), tol=tol)
-    assert sum(record.getMessage().startswith("Compiling") for record in caplog.records) == 1
+def test_outside_jit_a_pass_compiles_once_it_is_needed_and_serves_every_function_and_length(rng, caplog):
+    def passes_compiled_by(*calls):
+        caplog.clear()
+        with jax.log_compiles():
+            for call in calls:
+                call(scale * rng.normal(size=(rng.integers(17, 64), 9, 9)))
+        return re.findall(r"Compiling (?:jit\()?(_begin|_play_rounds)", caplog.text)
+
+    loss = jax.grad(lambda x: jaxperm.matching_loss(x, np.arange(9)).sum())
+    calls = [functools.partial(jaxperm.log_permanent, from_logits=True, tol=tol) for tol in (1e-3, 1e-4)]
+    calls += [solve, loss, jaxperm.set_loss, lambda x: jaxperm.Matching(x).marginals()]
+    scale = 0.3
+    assert passes_compiled_by(*calls) == ["_begin"]
+    scale = 3
+    assert passes_compiled_by(*calls) == ["_play_rounds"]
+    assert passes_compiled_by(lambda x: solve(np.where(np.tri(9), x, -np.inf))) == ["_play_rounds"]  # with structure
 
 
 @pytest.mark.parametrize("shape", [(10_000, 10_000), (1_000_000, 8, 8)])

@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 
 import jaxperm
 from benchmarks.known import board, borchardt
-from jaxperm._estimators import frontier
+from jaxperm._estimators.estimate import frontier
 from tests import reference
 
 KEY = jax.random.key(0)

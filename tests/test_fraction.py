@@ -8,7 +8,7 @@ from scipy.special import entr
 
 import jaxperm
 from benchmarks.common import float64
-from jaxperm._bethe.powers import complement_power
+from jaxperm._bethe.powers import power_as_ratio
 from jaxperm._transforms.settings import with_default_settings
 from tests import reference
 
@@ -99,7 +99,7 @@ def test_a_traced_fraction_out_of_range_spoils_its_matrix_alone():
 
 def test_the_sweeps_power_is_right_to_rounding():
     beliefs, fractions = np.linspace(0, 0.75, 301, dtype=np.float32)[:, None], np.linspace(0, 1, 21, dtype=np.float32)
-    got = jax.jit(with_default_settings(complement_power))(beliefs, fractions)
+    got = np.divide(*jax.jit(with_default_settings(power_as_ratio))(1 - beliefs, fractions))
     assert_allclose(got, (1 - beliefs.astype(float)) ** fractions, rtol=1e-6)
 
 

@@ -24,28 +24,10 @@ def while_loop(unfinished: Callable[[Tree], Any], step: Callable[[Tree], Tree], 
     On an accelerator the host waits for the device at each trip, so prefer `repeat`.
     """
     return lax.while_loop(
-        lambda state: any_of(unfinished(state)),
+        lambda state: unfinished(state).any(),
         lambda state: varying_like(step(state), reads),
         varying_like(start, reads),
     )
-
-
-def any_of(flags: Array) -> Array:
-    """`flags.any()` in one kernel: XLA splits a long reduction in two, unless it has several results."""
-    if not flags.ndim:
-        return flags
-    start = lax.full_like(flags, False, shape=())
-    pair = flags, jnp.zeros_like(flags)
-    return lax.bitwise_or(*lax.reduce(pair, (start, start), lambda a, b: (a[0] | b[0], a[1] | b[1]), range(flags.ndim)))
-
-
-def is_share(part: Array, whole: Array, share: float) -> Array:
-    """Whether at least this share of the flags in `whole` is set in `part`."""
-    if not part.ndim:
-        return part | ~whole
-    counts, zero = (part.astype(jnp.int32), whole.astype(jnp.int32)), lax.full_like(part, 0, jnp.int32, ())
-    some, every = lax.reduce(counts, (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), (0,))
-    return some >= share * every
 
 
 def repeat(count: int, step: Callable[[Array, Tree], Tree], start: Tree, *, reads: Any) -> Tree:

@@ -12,9 +12,13 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxperm._batching.loops import repeat, varying_like
 from jaxperm._batching.plans import Plan, by_size
+from jaxperm._transforms.programs import compiled
 from jaxperm._transforms.settings import with_default_settings
 
 Tree = TypeVar("Tree")
+
+# Stacks are padded to a power of four up to the first number of entries, and to a power of two up to the second.
+_FEW_ENTRIES, _MAX_PADDED_ENTRIES = 2**18, 2**24
 
 
 def over_batch(function: Callable[[Any], Tree], inputs: Any, ndim: int) -> Tree:
@@ -42,6 +46,28 @@ def over_batch(function: Callable[[Any], Tree], inputs: Any, ndim: int) -> Tree:
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return stacked(inputs)
+
+
+def with_round_length(function: Callable[[Any], Tree], inputs: Any, shape: tuple[int, ...]) -> Tree:
+    """Call `function` on a concrete stack padded with zeros to one of a few lengths, so that it seldom compiles."""
+    count, leaves = math.prod(shape), jax.tree.leaves(inputs)
+    if not (count and shape) or any(isinstance(x, Array) and len(x.devices()) > 1 for x in leaves):
+        return function(inputs)
+    each, bits = max(x.size for x in leaves) // count, (count - 1).bit_length()
+    length = 1 << (bits + bits % 2 if 2 * each << bits <= _FEW_ENTRIES else bits)
+    if shape == (length,) or length * each > _MAX_PADDED_ENTRIES:
+        return function(inputs)
+    return _restack(function(_restack(inputs, shape, (length,))), (length,), shape)
+
+
+@functools.partial(compiled, static_argnums=(1, 2))
+def _restack(tree: Tree, old: tuple[int, ...], new: tuple[int, ...]) -> Tree:
+    def restack(x: Array) -> Array:
+        each = x.shape[len(old) :]
+        padding = [(0, math.prod(new) - math.prod(old), 0), *[(0, 0, 0)] * len(each)]
+        return lax.pad(x.reshape(math.prod(old), *each), x.dtype.type(0), padding).reshape((*new, *each))
+
+    return jax.tree.map(restack, tree)
 
 
 def over_items(function: Callable[..., Tree], ndim: int) -> Callable[..., Tree]:

@@ -11,7 +11,8 @@ from jaxperm._input.checks import check_arguments
 from jaxperm._input.options import Options, check_options, checked
 from jaxperm._input.padding import pad
 from jaxperm._input.problem import Problem, forbidden
-from jaxperm._transforms.settings import compiled, with_default_settings
+from jaxperm._transforms.programs import compiled
+from jaxperm._transforms.settings import with_default_settings
 
 
 class Solution(NamedTuple):
@@ -36,7 +37,6 @@ class Solution(NamedTuple):
     messages: Array
 
 
-@compiled
 def _solve(arguments: Arguments, options: Options) -> Solution:
     problem = arguments.problem()
     point = fixed_point(problem, options, "beliefs", "messages")
@@ -45,10 +45,11 @@ def _solve(arguments: Arguments, options: Options) -> Solution:
         messages = _fill_messages(problem, messages)[..., : arguments.shape[0], : arguments.shape[1]]
     else:
         messages = arguments.publish(problem, messages)
-    beliefs = arguments.publish(problem, point.beliefs.pairs)
+    beliefs = arguments.publish_beliefs(problem, point.beliefs)
     return Solution(point.value, beliefs, point.converged, point.iterations, point.residual, messages)
 
 
+@compiled
 def _fill_messages(problem: Problem, messages: Array) -> Array:
     """Dense messages from listed ones. A forbidden pair hears its column's least."""
     is_listed = problem.edges.pairs != forbidden(problem.from_logits)
@@ -57,7 +58,6 @@ def _fill_messages(problem: Problem, messages: Array) -> Array:
     return jnp.where(dense == jnp.inf, least, dense)
 
 
-@compiled
 def _log_permanent(arguments: Arguments, options: Options) -> tuple[Array, Array]:
     point = fixed_point(arguments.problem(), options)
     return point.value, point.converged
@@ -72,6 +72,7 @@ def solve(
     col_mask: Any = None,
     unmatched_rows: Any = None,
     unmatched_cols: Any = None,
+    col_counts: Any = None,
     fraction: Any = 1.0,
     tol: Any = None,
     max_iter: Any = None,
@@ -88,6 +89,8 @@ def solve(
         unmatched_rows: the weight of leaving each row out, broadcast to `(..., n)`.
         unmatched_cols: likewise, `(..., m)`. With one of the two given, the other side is matched in full. With
             neither, the smaller side is.
+        col_counts: `(..., m)` non-negative integers. Column j stands for that many copies of itself, at no extra cost.
+            Marginals are summed over the copies, and `unmatched_cols` is the weight of each.
         fraction: from 0, Sinkhorn's scaling, to 1, Bethe's approximation. Below 1 the beliefs are softer.
         tol: the disagreement between row and column beliefs at which a matrix stops. The default is 1e-4 in float32
             and 1e-9 in float64.
@@ -111,7 +114,9 @@ def solve(
     Reference:
         Huang and Jebara, Approximating the Permanent with Belief Propagation, arXiv:0908.1769.
     """
-    arguments = check_arguments(weights, from_logits, row_mask, col_mask, unmatched_rows, unmatched_cols, fraction)
+    arguments = check_arguments(
+        weights, from_logits, row_mask, col_mask, unmatched_rows, unmatched_cols, fraction, col_counts
+    )
     arguments.require_room_for_results("solve")
     options = check_options(arguments, tol, max_iter, damping, init)
     padding = pad(arguments, options)
@@ -128,6 +133,7 @@ def log_permanent(
     col_mask: Any = None,
     unmatched_rows: Any = None,
     unmatched_cols: Any = None,
+    col_counts: Any = None,
     fraction: Any = 1.0,
     tol: Any = None,
     max_iter: Any = None,
@@ -145,7 +151,9 @@ def log_permanent(
         >>> print(f"{jaxperm.log_permanent(jnp.ones((10, 10))):.3f}")  # 10 log 10 + 90 log 0.9
         13.543
     """
-    arguments = check_arguments(weights, from_logits, row_mask, col_mask, unmatched_rows, unmatched_cols, fraction)
+    arguments = check_arguments(
+        weights, from_logits, row_mask, col_mask, unmatched_rows, unmatched_cols, fraction, col_counts
+    )
     options = check_options(arguments, tol, max_iter, damping, init)
     padding = pad(arguments, options)
     return checked(*_log_permanent(padding.arguments, padding.options(options)))

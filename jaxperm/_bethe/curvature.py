@@ -4,6 +4,7 @@ The objective's curvature in a pair's belief is `1 / C`, with the conductance `C
 change g in the logits moves the beliefs by `dB = C ∘ (g − α_i − β_j)`, where α and β keep each line's sum.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -13,10 +14,9 @@ from jax import Array, lax
 from jaxperm._batching.loops import repeat
 from jaxperm._batching.stacks import in_lanes
 from jaxperm._bethe.laplacian import build_laplacian, factorise, kept_side, safe_unit
-from jaxperm._bethe.sweep import DOMINANT, unmatched_power
+from jaxperm._bethe.sweep import unmatched_power
 from jaxperm._input.problem import COLS, ROWS, SIDES, Edges, Problem, per_matrix
-from jaxperm._structure.layouts import Layout, layout_of
-from jaxperm._structure.sums import at_least, at_most, stored, where
+from jaxperm._structure.layouts import DOMINANT, Layout, layout_of
 from jaxperm._transforms.settings import with_default_settings
 
 # Smaller beliefs count as 0, so that a line is either forced or has conductances well within range.
@@ -32,7 +32,7 @@ class Curvature(NamedTuple):
     complements: Array  # 1 − B
     stiffening: Array  # what was added to 1 − (1 + c) B
     denominators: Array  # that sum, never near 0
-    conductances: Edges
+    conductances: Edges  # of all copies of a column together
 
 
 def find_curvature(layout: Layout, beliefs: Edges, fraction: Array | None) -> Curvature:
@@ -40,25 +40,27 @@ def find_curvature(layout: Layout, beliefs: Edges, fraction: Array | None) -> Cu
 
     Bethe's objective is flat along exact ties, and C has a pole. Stiffening mends both.
     """
-    pairs, rows, cols = jax.tree.map(lambda x: where(x < LEAST_BELIEF, 0, x), beliefs)
+    pairs, rows, cols = jax.tree.map(lambda x: jnp.where(x < LEAST_BELIEF, 0, x), beliefs)
     # The Laplacian is semidefinite only if the beliefs of each eliminated line add up to 1, not just within `tol`.
     side = 1 - kept_side(layout)
     total = layout.sum(pairs, side)
     if rows is None:
         rows, cols = (jnp.zeros_like(total, shape=(size, *total.shape[1:])) for size in layout.shape)
     lines = [rows, cols]
-    scale = 1 / at_least(total + lines[side], 0.5)
+    scale = 1 / jnp.maximum(total + lines[side], 0.5)
     pairs, lines[side] = pairs * layout.spread(scale, side), lines[side] * scale
-    others = layout.sum(where(pairs > DOMINANT, 0, pairs), side) + lines[side]
-    complements, (rows, cols) = where(pairs > DOMINANT, layout.spread(others, side), 1 - pairs), lines
+    others = layout.sum(jnp.where(pairs > DOMINANT, 0, pairs), side) + lines[side]
+    complements, (rows, cols) = jnp.where(pairs > DOMINANT, layout.spread(others, side), 1 - pairs), lines
 
     # The Schur complement squares this factor, and must keep it above rounding.
     amount = 3e-3 if pairs.dtype == jnp.float32 else 1e-6
     plain = complements - (pairs if fraction is None else fraction * pairs)
-    stiffening = amount * at_most(at_least(pairs / STIFF_BELIEF - 1, 0), 1)
-    stiffening = lax.stop_gradient(where(jnp.abs(plain + stiffening) < amount, amount - plain, stiffening))
+    stiffening = amount * jnp.minimum(jnp.maximum(pairs / STIFF_BELIEF - 1, 0), 1)
+    stiffening = lax.stop_gradient(jnp.where(jnp.abs(plain + stiffening) < amount, amount - plain, stiffening))
     denominators, power = plain + stiffening, unmatched_power(fraction)
-    conductances = Edges(pairs * complements / denominators, power * rows, power * cols)
+    conductances = Edges(
+        layout.all_copies(pairs * complements / denominators), power * rows, power * layout.all_lines(cols, COLS)
+    )
     return Curvature(Edges(pairs, rows, cols), complements, stiffening, denominators, conductances)
 
 
@@ -69,17 +71,28 @@ def respond(optimum: Problem, forces: Edges) -> Edges:
     it again, and higher derivatives come from its matrix.
     """
     ndim, fraction = len(optimum.batch_shape), optimum.fraction
+    # With counts the system is symmetric in the flows of all copies together.
+    counts = None if optimum.counts is None else optimum.counts.astype(forces.pairs.dtype)
+
+    def of_one_copy(flows: Array) -> Array:
+        return flows if counts is None else flows / optimum.spread(counts, COLS)
 
     @with_default_settings
     def matvec(unknown: Edges) -> Edges:
         beliefs = optimum.edges.pairs
         beliefs = jnp.where((beliefs > LEAST_BELIEF) & (beliefs < 1), beliefs, 0.5)
         stiffness = 1 / beliefs - (1 if fraction is None else per_matrix(fraction, beliefs)) / (1 - beliefs)
-        pairs = stiffness * unknown.pairs + optimum.spread(unknown.rows, ROWS) + optimum.spread(unknown.cols, COLS)
+        pairs = (
+            stiffness * of_one_copy(unknown.pairs)
+            + optimum.spread(unknown.rows, ROWS)
+            + optimum.spread(unknown.cols, COLS)
+        )
         lines = [optimum.line_sums(unknown.pairs, side) for side in SIDES]
         if optimum.edges.has_slack:
             power = 1 if fraction is None else unmatched_power(fraction)[..., None]
-            lines = [lines[k] - power * optimum.edges.unmatched(k) * unknown.unmatched(k) for k in SIDES]
+            lines = [
+                lines[k] - power * optimum.all_copies(optimum.edges).unmatched(k) * unknown.unmatched(k) for k in SIDES
+            ]
         return Edges(pairs, *lines)
 
     @with_default_settings
@@ -88,20 +101,23 @@ def respond(optimum: Problem, forces: Edges) -> Edges:
 
     # JAX can transpose the solve only if every part of its right side depends on the tangents.
     link: Any = 0 * sum(x[(..., *[0] * (x.ndim - ndim))] for x in forces)
-    return lax.custom_linear_solve(
-        matvec, jax.tree.map(lambda x: x + per_matrix(link, x), forces), solve, symmetric=True
-    )
+    forces = forces if counts is None else forces._replace(cols=forces.cols * counts)
+    forces = jax.tree.map(lambda x: x + per_matrix(link, x), forces)
+    response = lax.custom_linear_solve(matvec, forces, solve, symmetric=True)
+    return response._replace(pairs=of_one_copy(response.pairs))
 
 
 def _solve_tile(tile: tuple[Problem, Edges]) -> Edges:
     """The stiffening is undone by solving again with its force added back. That also mends the rounding."""
     optimum, forces = tile
-    layout = layout_of(optimum.edges.pairs, optimum.pattern)
+    layout = layout_of(optimum)
+    forces = forces._replace(pairs=jnp.where(optimum.edges.pairs < LEAST_BELIEF, 0, forces.pairs))
     sizes = [layout.max(jnp.abs(forces.pairs), ROWS), jnp.abs(forces.rows), jnp.abs(forces.cols)]
     unit = safe_unit(jnp.concatenate(sizes))  # so that the response is linear at any scale
     forces = jax.tree.map(lambda x: x / unit, forces)
     curvature = find_curvature(layout, optimum.edges, optimum.fraction)
     conductances, relief = curvature.conductances, curvature.stiffening / curvature.denominators
+    layout = dataclasses.replace(layout, counts=None)
     remove = factorise(build_laplacian(layout, conductances))
 
     def flows(state: Edges) -> Array:
@@ -110,7 +126,7 @@ def _solve_tile(tile: tuple[Problem, Edges]) -> Edges:
         return conductances.pairs * pull + relief * state.pairs
 
     def excess(state: Edges) -> Any:
-        pairs = stored(flows(state))
+        pairs = flows(state)
         return tuple(
             layout.sum(pairs, k) - conductances.unmatched(k) * state.unmatched(k) - forces.unmatched(k) for k in SIDES
         )

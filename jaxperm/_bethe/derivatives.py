@@ -4,29 +4,35 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxperm._bethe.curvature import STIFF_BELIEF, respond
-from jaxperm._bethe.energy import FixedPoint
+from jaxperm._bethe.energy import FixedPoint, Settings
 from jaxperm._bethe.schedule import find_fixed_point
-from jaxperm._bethe.sweep import Settings, unmatched_power
+from jaxperm._bethe.sweep import unmatched_power
+from jaxperm._input.arrays import is_readable
 from jaxperm._input.options import Options
 from jaxperm._input.problem import COLS, ROWS, SIDES, Edges, Problem, log_or_zero, per_matrix
 from jaxperm._transforms.derivatives import dense_tangent, is_constant, no_tangent, with_derivative
+from jaxperm._transforms.programs import compiled
 
 
 def fixed_point(problem: Problem, options: Options, *wanted: str) -> FixedPoint:
     """Solve a problem, differentiably in the value and the beliefs. `wanted` names the large fields to fill."""
     batch, tol = problem.batch_shape, options.tol
-    if problem.pattern is None:
+    xp: Any = np if is_readable(problem, options) else jnp  # a new shape compiles nothing on the host
+    if problem.pattern is None and problem.counts is None:
         # Without a perfect matching some row disagrees by 1/n or more. So the first round, which does not look for
         # forbidden pairs, proves by converging that a matching exists.
-        tol = jnp.minimum(tol, 0.5 / max(problem.shape))
+        tol = xp.minimum(tol, 0.5 / max(problem.shape))
     settings = Settings(
-        jnp.broadcast_to(tol, batch),
-        jnp.broadcast_to(options.max_iter, batch),
-        None if options.damping is None else jnp.broadcast_to(options.damping, batch),
-        None if options.init is None else jnp.broadcast_to(options.init, problem.edges.pairs.shape),
+        xp.broadcast_to(tol, batch),
+        xp.broadcast_to(options.max_iter, batch),
+        None if options.damping is None else xp.broadcast_to(options.damping, batch),
+        None
+        if options.init is None
+        else (jnp if isinstance(options.init, Array) else xp).broadcast_to(options.init, problem.edges.pairs.shape),
     )
     return _fixed_point(frozenset(wanted), problem, settings)
 
@@ -63,11 +69,11 @@ _fixed_point = with_derivative(find_fixed_point, _fixed_point_jvp)
 
 def fraction_slope(problem: Problem, beliefs: Edges) -> Array:
     """The derivative of the value in the fraction."""
-    lines = [-0.5 * line * log_or_zero(line) for line in beliefs[1:] if line is not None]
-    return problem.total([(1 - beliefs.pairs) * log_or_zero(1 - beliefs.pairs), *lines])
+    lines = [None if line is None else -0.5 * line * log_or_zero(line) for line in beliefs[1:]]
+    return problem.total(problem.all_copies(Edges((1 - beliefs.pairs) * log_or_zero(1 - beliefs.pairs), *lines)))
 
 
-@jax.jit
+@compiled
 def _changes(
     optimum: Problem, gradient: Edges, direction: Edges, by_fraction: Array | None
 ) -> tuple[Edges, Edges, Array]:
@@ -91,7 +97,9 @@ def _changes(
     else:
         force = push.pairs * jnp.where(is_large, 1 / large, fraction / (1 - small))
         direct = jnp.where(is_large, 0, push.pairs)
-        lines = [-optimum.line_sums(direct, side) for side in SIDES]
+        lines = [
+            -optimum.line_sums(x, side) for side, x in enumerate((optimum.all_copies(Edges(direct)).pairs, direct))
+        ]
     if beliefs.has_slack:
         lines = [lines[side] - power * push.unmatched(side) for side in SIDES]
     flows, alpha, beta = respond(optimum, Edges(force, *lines))

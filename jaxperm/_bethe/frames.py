@@ -7,10 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxperm._input.problem import COLS, ROWS, SIDES, Edges
-from jaxperm._structure.assignment import find_heaviest, negligible_nats
+from jaxperm._structure.assignment import Heaviest, negligible_nats
 from jaxperm._structure.blocks import OPEN, find_blocks, within_blocks
-from jaxperm._structure.layouts import Dense, Layout, line_max, overall_max, shifted
-from jaxperm._structure.sums import add_up, finite_or_zero, largest, stored, where
+from jaxperm._structure.layouts import Layout, is_valid, line_max, shifted
 
 # An entry this far below the largest of its lines is a mask. Sweeps alone would never close such a distance.
 _MASK_NATS = 1e6
@@ -25,50 +24,50 @@ class Frame(NamedTuple):
 
 def by_maxima(layout: Layout, logits: Edges) -> Frame:
     """In O(n m). The offset is +inf for a matrix that holds +inf, the mark of an invalid entry."""
-    top = layout.max(logits.pairs, ROWS)
-    top = top if logits.rows is None else jnp.maximum(top, logits.rows)
-    valid = largest(top if logits.cols is None else jnp.concatenate([top, logits.cols])) < jnp.inf
-    rows = stored(jnp.round(finite_or_zero(top)))
-    cols = stored(jnp.round(line_max(layout, logits.pairs - layout.spread(rows, ROWS), logits.cols, COLS)))
-    offset = where(valid, add_up(rows, 0) + add_up(cols, 0), jnp.inf)
-    rest = jax.tree.map(lambda x: where(valid, x, 0), shifted(layout, logits, rows, cols))
+    valid, rows = is_valid(layout, logits), jnp.round(line_max(layout, logits.pairs, logits.rows, ROWS))
+    cols = jnp.round(line_max(layout, logits.pairs - layout.spread(rows, ROWS), logits.cols, COLS))
+    offset = jnp.where(valid, jnp.concatenate([rows, layout.all_lines(cols, COLS)]).sum(0), jnp.inf)
+    rest = jax.tree.map(lambda x: jnp.where(valid, x, 0), shifted(layout, logits, rows, cols))
     return Frame(
-        rest, (rows, cols), offset, (jnp.full(rows.shape, OPEN, jnp.int32), jnp.full(cols.shape, OPEN, jnp.int32))
+        rest, (rows, cols), offset, (jnp.full_like(rows, OPEN, jnp.int32), jnp.full_like(cols, OPEN, jnp.int32))
     )
 
 
 def needs_structure(layout: Layout, frame: Frame) -> Array:
-    """Whether some edge might lie in no matching: a line must be matched, and pairs are forbidden or lines are few."""
-    pairs = frame.logits.pairs
+    """Whether some edge might lie in no matching.
+
+    By Hall's theorem that takes a set of lines that must be matched, and a block of forbidden pairs so large that it
+    leaves them no more partners than they need. The most forbidden pairs in a row and in a column bound its sides.
+    """
+    logits = frame.logits
     # Shifts this large are rounded by more than the sweeps can make up for.
-    is_rough = largest(jnp.abs(frame.shifts[COLS])) > 1e3 * _MASK_NATS
-    if not frame.logits.has_slack and isinstance(layout, Dense):
-        return is_rough | (overall_max(layout, -pairs) >= _MASK_NATS)
-    allowed = (pairs > -_MASK_NATS).astype(pairs.dtype)
-    counts = layout.sum(allowed, ROWS, fused=True)
-    if not frame.logits.has_slack:
-        return is_rough | (counts.min(0) < layout.shape[COLS])
-    rows, cols = (counts > 0).sum(0), (layout.max(allowed, COLS) > 0).sum(0)  # padding has no pair
-    strict_rows, strict_cols = ((frame.logits.unmatched(side) <= -_MASK_NATS).sum(0) for side in SIDES)
-    has_holes = ((counts > 0) & (counts < cols)).any(0) | _has_stranded_line(layout, frame.logits, allowed)
+    is_rough = jnp.abs(frame.shifts[COLS]).max(0) > 1e3 * _MASK_NATS
+    allowed = (logits.pairs > -_MASK_NATS).astype(logits.pairs.dtype)
+    if not logits.has_slack:
+        return is_rough | (layout.sum(allowed, ROWS).min(0) < layout.shape[COLS])
+    partners = [layout.sum(allowed, side) for side in SIDES]
+    is_strict = [logits.unmatched(side) <= -_MASK_NATS for side in SIDES]
+    present = [(partners[side] > 0) | is_strict[side] for side in SIDES]  # padding is not
+    (rows, cols), (strict_rows, strict_cols) = (
+        [layout.all_lines(flags[side].astype(allowed.dtype), side).sum(0) for side in SIDES]
+        for flags in (present, is_strict)
+    )
+    holes = sum(jnp.where(present[side], (cols, rows)[side] - partners[side], 0).max(0) for side in SIDES)
     is_square = (strict_rows == rows) & (strict_cols == cols) & (rows == cols)
-    is_tight = ((strict_rows >= cols) | (strict_cols >= rows)) & ~is_square
-    return is_rough | ((strict_rows + strict_cols > 0) & (has_holes | is_tight))
+
+    def is_tight(strict: Array, others: Array) -> Array:
+        return (strict > 0) & ((holes >= others) | ((strict >= others) & ~is_square))
+
+    return is_rough | is_tight(strict_rows, cols) | is_tight(strict_cols, rows)
 
 
-def _has_stranded_line(layout: Layout, logits: Edges, allowed: Array) -> Array:
-    stranded = [(layout.max(allowed, side) <= 0) & (logits.unmatched(side) <= -_MASK_NATS) for side in SIDES]
-    return jnp.concatenate(stranded).any(0)
-
-
-def by_structure(layout: Layout, logits: Edges, wanted: Array, keep_negligible: bool) -> Frame:
+def by_structure(layout: Layout, best: Heaviest, keep_negligible: bool) -> Frame:
     """The heaviest matching gets logit 0, and no edge more. The offset is -inf without a matching."""
-    best = find_heaviest(layout, logits, wanted)
-    least = -jnp.inf if keep_negligible else -negligible_nats(layout.shape)
+    least = -jnp.inf if keep_negligible else -negligible_nats(layout)
     blocks = find_blocks(layout, jax.tree.map(lambda x: (x > least) & best.feasible, best.logits), best.mates)
-    kept = jax.tree.map(jnp.logical_or, within_blocks(layout, blocks, logits.has_slack), best.chosen)
-    rest = jax.tree.map(lambda x, keep: where(best.feasible, where(keep, x, -jnp.inf), 0), best.logits, kept)
-    return Frame(rest, best.shifts, where(best.feasible, best.offset, -jnp.inf), blocks)
+    kept = jax.tree.map(jnp.logical_or, within_blocks(layout, blocks, best.logits.has_slack), best.chosen)
+    rest = jax.tree.map(lambda x, keep: jnp.where(best.feasible, jnp.where(keep, x, -jnp.inf), 0), best.logits, kept)
+    return Frame(rest, best.shifts, jnp.where(best.feasible, best.offset, -jnp.inf), blocks)
 
 
 def restore_slopes(layout: Layout, slopes: Edges, frame: Frame, row_shift: Array, col_shift: Array) -> Edges:
@@ -77,7 +76,7 @@ def restore_slopes(layout: Layout, slopes: Edges, frame: Frame, row_shift: Array
     inside = within_blocks(layout, frame.blocks, slopes.has_slack)
 
     def restore(slope: Array, shift: Array, inside: Array) -> Array:
-        return where(inside, jnp.minimum(jnp.exp(jnp.log(slope) - shift), jnp.finfo(slope.dtype).max), 0)
+        return jnp.where(inside, jnp.minimum(jnp.exp(jnp.log(slope) - shift), jnp.finfo(slope.dtype).max), 0)
 
     pairs = restore(slopes.pairs, layout.spread(rows, ROWS) + layout.spread(cols, COLS), inside.pairs)
     if not slopes.has_slack:

@@ -13,9 +13,9 @@ import jax.scipy.linalg
 from jax import Array, lax
 
 from jaxperm._batching.loops import repeat, select, while_loop
+from jaxperm._batching.plans import MAX_SIDE_BY_SIDE
 from jaxperm._input.problem import COLS, ROWS, Edges, nan_unless
 from jaxperm._structure.layouts import Dense, Layout
-from jaxperm._structure.sums import add_up, is_short, stored, where
 
 Lines = tuple[Array, Array]
 Solver = Callable[[Array], Array]
@@ -34,7 +34,7 @@ class Laplacian(NamedTuple):
 
     def across(self, potentials: Array, side: int) -> Array:
         """For each line of `side`, its conductances times the potentials at their other ends."""
-        return self.layout.sum(self.conductances.pairs * self.layout.spread(potentials, 1 - side), side, fused=True)
+        return self.layout.sum(self.conductances.pairs * self.layout.spread(potentials, 1 - side), side)
 
     def leak(self) -> Array:
         """The kept lines' conductance to the ground, directly or through an eliminated line."""
@@ -45,14 +45,14 @@ class Laplacian(NamedTuple):
         """The Schur complement `(k, k, lanes)` of a dense tile."""
         pairs = self.conductances.pairs if self.kept == ROWS else jnp.swapaxes(self.conductances.pairs, 0, 1)
         shares = pairs / self.degrees
-        if pairs.ndim > 2 and is_short(pairs, 1):
-            links = add_up(shares[:, None] * pairs[None], 2)
+        if pairs.ndim > 2 and pairs.shape[1] <= MAX_SIDE_BY_SIDE:
+            links = jnp.sum(shares[:, None] * pairs[None], 2)
         else:
             links = jnp.einsum("ij...,kj...->ik...", shares, pairs, precision=lax.Precision.HIGHEST)
         is_diagonal = _is_diagonal(links)
-        links = where(is_diagonal, 0, links)
+        links = jnp.where(is_diagonal, 0, links)
         # The diagonal is the sum of the links, and not a difference of degrees, so that the null vectors stay exact.
-        return where(is_diagonal, (links.sum(1) + self.leak())[:, None], -links)
+        return jnp.where(is_diagonal, (links.sum(1) + self.leak())[:, None], -links)
 
 
 def _is_diagonal(matrix: Array) -> Array:
@@ -72,7 +72,7 @@ def safe_unit(sizes: Array) -> Array:
 def build_laplacian(layout: Layout, conductances: Edges) -> Laplacian:
     kept = kept_side(layout)
     degrees = layout.sum(conductances.pairs, 1 - kept) + conductances.unmatched(1 - kept)
-    return Laplacian(layout, conductances, kept, where(degrees == 0, 1, degrees))
+    return Laplacian(layout, conductances, kept, jnp.where(degrees == 0, 1, degrees))
 
 
 def factorise(graph: Laplacian) -> Callable[[Lines, Lines], Lines]:
@@ -97,11 +97,11 @@ def factorise(graph: Laplacian) -> Callable[[Lines, Lines], Lines]:
 def _direct_solver(graph: Laplacian) -> Solver:
     """O(k³), whatever the conditioning. A ridge just above rounding pins the null vectors."""
     reduced = graph.reduced()
-    size = add_up(jnp.abs(reduced), 1) + graph.layout.sum(jnp.abs(graph.conductances.pairs), graph.kept)
-    unit, rounding = lax.rsqrt(where(size == 0, 1, size)), 4 * jnp.finfo(size.dtype).eps
-    ridge = where(size == 0, jnp.ones_like(size), rounding)
-    matrix = reduced * unit[:, None] * unit[None] + where(_is_diagonal(reduced), ridge[:, None], 0)
-    solve = _by_elimination(matrix, rounding) if matrix.ndim > 2 and is_short(matrix, 0) else _by_lu(matrix)
+    size = jnp.sum(jnp.abs(reduced), 1) + graph.layout.sum(jnp.abs(graph.conductances.pairs), graph.kept)
+    unit, rounding = lax.rsqrt(jnp.where(size == 0, 1, size)), 4 * jnp.finfo(size.dtype).eps
+    ridge = jnp.where(size == 0, jnp.ones_like(size), rounding)
+    matrix = reduced * unit[:, None] * unit[None] + jnp.where(_is_diagonal(reduced), ridge[:, None], 0)
+    solve = _by_elimination(matrix, rounding) if matrix.ndim > 2 and len(matrix) <= MAX_SIDE_BY_SIDE else _by_lu(matrix)
     return lambda excess: unit * solve(unit * excess)
 
 
@@ -118,23 +118,23 @@ def _by_elimination(matrix: Array, least_pivot: float) -> Solver:
     rows, cols = (lax.broadcasted_iota(jnp.int32, (len(matrix), len(matrix), 1), axis) for axis in (0, 1))
 
     def safe(pivots: Array) -> Array:
-        return where(jnp.abs(pivots) < least_pivot, least_pivot, pivots)
+        return jnp.where(jnp.abs(pivots) < least_pivot, least_pivot, pivots)
 
     def cut(table: Array, k: Array) -> tuple[Array, Array]:
         """Cut out before the update, so that it can be done in place."""
         row, col = (lax.dynamic_slice_in_dim(table, k, 1, axis, allow_negative_indices=False) for axis in (0, 1))
         pivot = lax.dynamic_slice_in_dim(row, k, 1, 1, allow_negative_indices=False)
-        return where(cols[:1] == k, 1, row), where(rows[:, :1] > k, -col, 0) / safe(pivot)
+        return jnp.where(cols[:1] == k, 1, row), jnp.where(rows[:, :1] > k, -col, 0) / safe(pivot)
 
     def eliminate(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         table, row, factors = state
-        table = where((cols == k) & (rows > k), 0, table) + factors * row
+        table = jnp.where((cols == k) & (rows > k), 0, table) + factors * row
         return table, *cut(table, k + 1)
 
     table = repeat(len(matrix) - 1, eliminate, (matrix, *cut(matrix, jnp.int32(0))), reads=matrix)[0]
-    pivots = safe(add_up(where(rows == cols, table, 0), 1))
-    inverse = stored(where(rows > cols, table, (rows == cols).astype(table.dtype)))
-    return lambda vector: add_up(inverse * (add_up(inverse * vector[None], 1, True) / pivots)[:, None], 0, True)
+    pivots = safe(jnp.sum(jnp.where(rows == cols, table, 0), 1))
+    inverse = jnp.where(rows > cols, table, (rows == cols).astype(table.dtype))
+    return lambda vector: (inverse * ((inverse * vector[None]).sum(1) / pivots)[:, None]).sum(0)
 
 
 def _conjugate_gradients(graph: Laplacian, excess: Array, scale: Array) -> Array:
@@ -143,7 +143,7 @@ def _conjugate_gradients(graph: Laplacian, excess: Array, scale: Array) -> Array
     ground, eps = graph.conductances.unmatched(kept), jnp.finfo(pairs.dtype).eps
     size = layout.sum(jnp.abs(pairs), kept) + ground
     diagonal = layout.sum(pairs * (1 - pairs / layout.spread(graph.degrees, gone)), kept) + ground
-    ridge = where(size == 0, jnp.ones_like(size), 4 * eps * (size + jnp.abs(diagonal)))
+    ridge = jnp.where(size == 0, jnp.ones_like(size), 4 * eps * (size + jnp.abs(diagonal)))
     diagonal = jnp.abs(diagonal) + ridge
 
     def times(vector: Array) -> Array:
@@ -154,20 +154,20 @@ def _conjugate_gradients(graph: Laplacian, excess: Array, scale: Array) -> Array
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         solution, residual, direction, progress, count = state
         image = times(direction)
-        curvature = add_up(direction * image, 0)
-        length = where(curvature > 0, progress, 0) / where(curvature > 0, curvature, 1)
+        curvature = jnp.sum(direction * image, 0)
+        length = jnp.where(curvature > 0, progress, 0) / jnp.where(curvature > 0, curvature, 1)
         residual -= length * image
-        further = where(curvature > 0, add_up(residual**2 / diagonal, 0), 0)
-        turned = residual / diagonal + further / where(progress > 0, progress, 1) * direction
+        further = jnp.where(curvature > 0, jnp.sum(residual**2 / diagonal, 0), 0)
+        turned = residual / diagonal + further / jnp.where(progress > 0, progress, 1) * direction
         return select(unfinished(state), (solution + length * direction, residual, turned, further, count + 1), state)
 
     def unfinished(state: tuple[Array, ...]) -> Array:
-        return (state[3] > 0) & (add_up(state[1] ** 2, 0) > enough) & (state[4] < _MAX_CG_STEPS)
+        return (state[3] > 0) & (jnp.sum(state[1] ** 2, 0) > enough) & (state[4] < _MAX_CG_STEPS)
 
     unit = safe_unit(jnp.maximum(jnp.abs(excess), jnp.abs(scale)))  # squares of small numbers would underflow
     excess, scale = excess / unit, scale / unit
-    enough = _CG_TOLERANCE**2 * eps * add_up(scale**2, 0)
-    progress = add_up(excess**2 / diagonal, 0)
+    enough = _CG_TOLERANCE**2 * eps * jnp.sum(scale**2, 0)
+    progress = jnp.sum(excess**2 / diagonal, 0)
     start: Any = jnp.zeros_like(excess), excess, excess / diagonal, progress, jnp.zeros_like(progress, jnp.int32)
     solution, residual, *_ = while_loop(unfinished, step, start, reads=(pairs, excess))
-    return unit * solution + nan_unless(add_up(residual**2, 0) <= _CG_FAILURE**2, unit.dtype)
+    return unit * solution + nan_unless(jnp.sum(residual**2, 0) <= _CG_FAILURE**2, unit.dtype)

@@ -15,11 +15,13 @@ from jax import Array, lax
 from jaxperm._batching.loops import select, while_loop
 from jaxperm._batching.stacks import in_lanes, over_items
 from jaxperm._bethe.derivatives import fixed_point
-from jaxperm._bethe.sweep import DOMINANT, find_total, unmatched_power
+from jaxperm._bethe.energy import FixedPoint
+from jaxperm._bethe.sweep import find_total, unmatched_power
 from jaxperm._input.options import Options
 from jaxperm._input.problem import COLS, ROWS, SIDES, Edges, Problem, nan_unless, per_matrix
-from jaxperm._structure.layouts import Layout, layout_of, line_max, overall_max
+from jaxperm._structure.layouts import DOMINANT, Layout, layout_of, line_max
 from jaxperm._transforms.derivatives import dense_tangent, with_derivative
+from jaxperm._transforms.programs import compiled
 from jaxperm._transforms.settings import with_default_settings
 
 # Below a fraction of 1 the logarithms settle within a few dozen sweeps. At 1, those of a hard assignment on a cycle
@@ -37,14 +39,18 @@ class _Task(NamedTuple):
 def log_beliefs(problem: Problem, options: Options) -> tuple[Edges, Array]:
     """For a problem in logits. Also which matrices converged."""
     point = fixed_point(problem, options, "balanced")
+    return _from_balanced(problem, point, options.tol), point.converged
+
+
+@compiled
+def _from_balanced(problem: Problem, point: FixedPoint, tol: Array) -> Edges:
     logits, messages, _ = point.balanced
     exists = jnp.isfinite(point.value)
     logits, messages = jax.tree.map(lambda x: jnp.where(per_matrix(exists, x), x, 0), (logits, messages))
-    task = _Task(problem.with_edges(logits), jnp.broadcast_to(options.tol, problem.batch_shape))
+    task = _Task(problem.with_edges(logits), jnp.broadcast_to(tol, problem.batch_shape))
     logs = over_items(beliefs_and_duals, len(problem.batch_shape))(task.problem, _settled(None, task, messages))[0]
     failure = nan_unless(~jnp.isnan(point.value), point.value.dtype) - jnp.inf
-    logs = jax.tree.map(lambda x: jnp.where(per_matrix(exists, x), x, per_matrix(failure, x)), logs)
-    return logs, point.converged
+    return jax.tree.map(lambda x: jnp.where(per_matrix(exists, x), x, per_matrix(failure, x)), logs)
 
 
 def _finite(logs: Array) -> Array:
@@ -82,8 +88,8 @@ def _send(layout: Layout, tile: Problem, messages: Array, side: int, floor: floa
     return -layout.spread(total, side) - (complements if tile.fraction is None else tile.fraction * complements)
 
 
-def _sweep(tile: Problem, messages: Array, plain: bool = True) -> Array:
-    layout = layout_of(messages, tile.pattern, plain)
+def _sweep(tile: Problem, messages: Array) -> Array:
+    layout = layout_of(tile)
     return _send(layout, tile, _send(layout, tile, messages, ROWS), COLS)
 
 
@@ -91,7 +97,7 @@ def beliefs_and_duals(
     tile: Problem, messages: Array, floor: float = _LOWEST_COMPLEMENT
 ) -> tuple[Edges, tuple[Array, Array]]:
     """The log-beliefs, and the log-totals of the rows and the columns."""
-    layout = layout_of(messages, tile.pattern, plain=True)
+    layout = layout_of(tile)
     _, by_row, rows = _normalise(layout, tile, tile.edges.pairs + messages, ROWS)
     pairs, by_col, cols = _normalise(layout, tile, tile.edges.pairs + _send(layout, tile, messages, ROWS, floor), COLS)
     return Edges(jnp.where(tile.edges.pairs > -jnp.inf, pairs, -jnp.inf), rows, cols), (by_row, by_col)
@@ -100,15 +106,15 @@ def beliefs_and_duals(
 def _iterate(task: _Task, step: Callable[[Array], Array], start: Array, scale: Callable[[Array], Array]) -> Array:
     """Repeat a step on a tile until no message of an allowed pair moves by much of its `scale`."""
     pairs, fraction = task.problem.edges.pairs, task.problem.fraction
-    layout = layout_of(pairs, task.problem.pattern)
+    layout = layout_of(task.problem)
     most = _MAX_BETHE_SWEEPS if fraction is None else jnp.where(fraction < 1, _MAX_SWEEPS, _MAX_BETHE_SWEEPS)
 
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
         old, core, count, active = state
         new, inner = step(old), _without_leaves(layout, core)
-        count += overall_max(layout, core - inner) == 0
+        count += layout.largest(core - inner) == 0
         excess = jnp.where(pairs > -jnp.inf, jnp.abs(new - old) - _SETTLED * task.tol * scale(new), 0)
-        return select(active, new, old), inner, count, active & (overall_max(layout, excess) > 0) & (count < most)
+        return select(active, new, old), inner, count, active & (layout.largest(excess) > 0) & (count < most)
 
     allowed = (pairs > -jnp.inf).astype(pairs.dtype)
     first: tuple[Array, ...] = start, allowed, jnp.zeros_like(task.tol, jnp.int32), jnp.ones_like(task.tol, bool)
@@ -121,11 +127,11 @@ def _without_leaves(layout: Layout, pairs: Array) -> Array:
     return jnp.where(rows & cols, pairs, 0)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(compiled, static_argnums=0)
 def _settle(_: None, task: _Task, messages: Array) -> Array:
     def settle(tile: tuple[_Task, Array]) -> Array:
         task, messages = tile
-        step = functools.partial(_sweep, task.problem, plain=False)
+        step = functools.partial(_sweep, task.problem)
         return _iterate(task, step, messages, lambda new: jnp.maximum(jnp.abs(new - messages), 1))
 
     return in_lanes(settle, (task, messages), task.tol.ndim, task.problem.pair_shape)
@@ -148,7 +154,7 @@ def _settled_jvp(_: None, primals: tuple[_Task, Array], tangents: tuple[_Task, A
             task, messages, vector = tile
             step = functools.partial(_sweep, task.problem)
             linear = jax.vjp(step, messages)[1] if transposed else jax.linearize(step, messages)[1]
-            size = overall_max(layout_of(vector, task.problem.pattern), jnp.abs(vector))
+            size = layout_of(task.problem).largest(jnp.abs(vector))
             return _iterate(task, lambda x: vector + jax.tree.leaves(linear(x))[0], vector, lambda _: size)
 
         return in_lanes(solve_tile, (task, messages, vector), ndim, problem.pair_shape)

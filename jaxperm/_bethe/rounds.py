@@ -10,11 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxperm._batching.loops import repeat
-from jaxperm._bethe.energy import Run
-from jaxperm._bethe.sweep import Graph, Heard, Tally, beliefs, damp, disagreement, listen, send, tally
+from jaxperm._bethe.sweep import Graph, Heard, beliefs, damp, disagreement, send, sweep
 from jaxperm._input.problem import COLS, ROWS, Edges
-from jaxperm._structure.layouts import Layout, inner_products, line_max, overall_max
-from jaxperm._structure.sums import at_least, at_most, largest, stored, where
+from jaxperm._structure.layouts import Layout, line_max
 
 # These were chosen on the families of benchmarks/families.py.
 SWEEPS_PER_ROUND = 8
@@ -43,58 +41,46 @@ class Start(NamedTuple):
     trail: Trail | None
 
 
-class Round(NamedTuple):
-    """The weights of a round, which are the logits less both shifts, and its last sweep."""
-
-    weights: Edges
-    row_shift: Array
-    run: Run
-
-
 def rescaled(layout: Layout, logits: Edges, row_shift: Array, col_shift: Array) -> Edges:
     pairs = logits.pairs - (layout.spread(row_shift, ROWS) + layout.spread(col_shift, COLS))
     return Edges(pairs, logits.rows - row_shift, logits.cols - col_shift) if logits.has_slack else Edges(pairs)
 
 
-def play(
-    layout: Layout, logits: Edges, start: Start, fraction: Array | None, damping: Array | None, sweeps: Array
-) -> Round:
-    """Each lane takes `sweeps` sweeps, from 1 to a full round."""
+def set_up(layout: Layout, logits: Edges, start: Start, fraction: Array | None) -> tuple[Graph, Array, Array]:
+    """The weights, which are the logits less both shifts; the terms W v; and the rows' shifts."""
     log_terms = logits.pairs - layout.spread(start.col_shift, COLS) + start.messages
-    row_shift = stored(jnp.round(line_max(layout, log_terms, logits.rows, ROWS)))
+    row_shift = jnp.round(line_max(layout, log_terms, logits.rows, ROWS))
     near = rescaled(layout, logits, row_shift, start.col_shift)
     weights = Edges(jnp.exp(near.pairs))
     if near.has_slack:
-        weights = Edges(weights.pairs, jnp.exp(near.rows), jnp.exp(at_most(near.cols, _MAX_UNMATCHED_LOGIT)))
-    graph = Graph(layout, weights, fraction)
-
-    def sweep(index: Array, last: tuple[Tally, Tally]) -> tuple[Tally, Tally]:
-        """The columns' answer comes first, so that the loop ends with what both sides heard."""
-        old, new = last[0].terms, send(graph, listen(graph, last[1], COLS), COLS, weights.pairs)
-        moves = (index > 0) & (index < sweeps)
-        if damping is None:  # a blend vectorises better than a selection
-            share = stored((1 - _INERTIA) * moves.astype(old.dtype))
-            new = share * jnp.minimum(new, jnp.finfo(new.dtype).max) + (1 - share) * old
-        else:
-            new = where(moves, damp(old, (1 - _INERTIA) * new + _INERTIA * old, damping), old)
-        rows = tally(graph, new, ROWS)
-        return rows, tally(graph, send(graph, listen(graph, rows, ROWS), ROWS, weights.pairs), COLS)
-
-    terms, ones = jnp.exp(near.pairs + start.messages), (jnp.ones_like(row_shift), jnp.ones_like(start.col_shift))
-    first = Tally(terms, ones[ROWS], ones[ROWS]), Tally(jnp.zeros_like(terms), ones[COLS], ones[COLS])
-    last = repeat(SWEEPS_PER_ROUND, sweep, first, reads=(weights, fraction, damping, sweeps))
-    rows, cols = (listen(graph, sums, side) for side, sums in enumerate(last))
-    by_row = disagreement(graph, rows, cols)
-    residual = largest(where((rows.total > 1 / _MAX_TOTAL) & (rows.total < _MAX_TOTAL), by_row, 2))
-    return Round(weights, row_shift, Run(rows, cols, residual))
+        weights = Edges(weights.pairs, jnp.exp(near.rows), jnp.exp(jnp.minimum(near.cols, _MAX_UNMATCHED_LOGIT)))
+    return Graph(layout, weights, fraction), jnp.exp(near.pairs + start.messages), row_shift
 
 
-def next_start(graph: Graph, cols: Heard, last: Start, may_leap: Array) -> Start:
-    end = jnp.log(send(graph, cols, COLS, 1))
-    trail = None if last.trail is None else _extrapolate(graph, cols, end - last.messages, last.trail, may_leap)
-    step = stored(jnp.round(jnp.log(cols.total)))
-    end += graph.layout.spread(step, COLS)
-    return Start(end if trail is None else end + trail.leap, last.col_shift + step, trail)
+def play(graph: Graph, terms: Array, damping: Array | None, sweeps: Array) -> tuple[Heard, Heard, Array]:
+    """Each lane takes `sweeps` sweeps, from 1 to a full round. Gives the last of them, and its residual."""
+
+    def update(index: Array, old: Array) -> Array:
+        new = send(graph, sweep(graph, old)[COLS], COLS, graph.weights.pairs)
+        share = (1 - _INERTIA) * (index + 1 < sweeps).astype(old.dtype)
+        return damp(old, share * jnp.minimum(new, jnp.finfo(new.dtype).max) + (1 - share) * old, damping)
+
+    rows, cols = sweep(graph, repeat(SWEEPS_PER_ROUND - 1, update, terms, reads=(graph, damping, sweeps)))
+    in_range = (rows.total > 1 / _MAX_TOTAL) & (rows.total < _MAX_TOTAL)
+    return rows, cols, jnp.where(in_range, disagreement(graph, rows, cols), 2).max(0)
+
+
+def next_start(graph: Graph, rows: Heard, cols: Heard, last: Start, may_leap: Array, is_last: Array) -> Start:
+    """A lane whose round `is_last` gets the messages that its final sweep began with, so that it can be read out."""
+    weights, tiny = graph.weights.pairs, jnp.finfo(rows.total.dtype).tiny
+    heard = jnp.where(weights > 0, jnp.maximum(rows.terms, tiny) / jnp.maximum(weights, tiny), 1)
+    end = jnp.log(jnp.where(is_last, heard, send(graph, cols, COLS, 1)))
+    step = jnp.where(is_last, 0, jnp.round(jnp.log(cols.total)))
+    messages = end + graph.layout.spread(step, COLS)
+    if last.trail is None:
+        return Start(messages, last.col_shift + step, None)
+    trail = _extrapolate(graph, cols, end - last.messages, last.trail, may_leap & ~is_last)
+    return Start(messages + trail.leap, last.col_shift + step, trail)
 
 
 def _extrapolate(graph: Graph, cols: Heard, change: Array, trail: Trail, may_leap: Array) -> Trail:
@@ -102,11 +88,13 @@ def _extrapolate(graph: Graph, cols: Heard, change: Array, trail: Trail, may_lea
 
     Next to a tie the messages drift at a steady rate and it never does, so there the strides are made to grow.
     """
-    own, bend, stride = at_most(beliefs(graph, cols, COLS), 1), change - trail.change, change + trail.leap
-    weights, limits = jnp.sqrt(own * (1.001 - own)), jnp.finfo(change.dtype)  # as far as a message moves a belief
-    bending, along, moving = inner_products(graph.layout, weights * bend, weights * change)
+    layout, limits = graph.layout, jnp.finfo(change.dtype)
+    own, bend, stride = jnp.minimum(beliefs(graph, cols, COLS), 1), change - trail.change, change + trail.leap
+    weights = own * (1.001 - own)  # how far a message moves a belief
+    pairs = (bend, bend), (bend, change), (change, change)
+    bending, along, moving = (layout.total(weights * a * b) for a, b in pairs)
     factor = -along / (bending + limits.tiny)
-    factor = where(bending < _DRIFT_BEND**2 * moving, at_least(factor, _DRIFT_FACTOR), factor)
-    reach = _MAX_LEAP_NATS / (overall_max(graph.layout, jnp.abs(stride)) + limits.eps)
-    factor = at_most(at_least(factor, at_least(-reach, -0.5)), at_most(reach, _MAX_LEAP_FACTOR))
-    return Trail(change, stored(where(may_leap, factor, 0)) * stride)
+    factor = jnp.where(bending < _DRIFT_BEND**2 * moving, jnp.maximum(factor, _DRIFT_FACTOR), factor)
+    reach = _MAX_LEAP_NATS / (layout.largest(jnp.abs(stride)) + limits.eps)
+    factor = jnp.clip(factor, jnp.maximum(-reach, -0.5), jnp.minimum(reach, _MAX_LEAP_FACTOR))
+    return Trail(change, jnp.where(may_leap, factor, 0) * stride)

@@ -3,7 +3,6 @@
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -15,7 +14,8 @@ from jaxperm._estimators.scaling import scale_by_support, sinkhorn
 from jaxperm._input.arguments import Arguments
 from jaxperm._input.checks import check_arguments
 from jaxperm._input.options import DEFAULT_TOL, Options, check_options, checked
-from jaxperm._input.problem import Problem, safe_log
+from jaxperm._input.problem import ROWS, Problem, safe_log
+from jaxperm._transforms.programs import compiled
 from jaxperm._transforms.settings import with_default_settings
 
 
@@ -26,15 +26,15 @@ class Bounds(NamedTuple):
     upper: Array
 
 
-def enclose(problem: Problem, bethe: Array, residual: Array) -> tuple[Bounds, Array]:
-    """The bounds for one square matrix, and which of its rows are forced."""
-    scaled, support = scale_by_support(problem)
+def _enclose(problem: Problem, bethe: Array, residual: Array) -> tuple[Bounds, Array, tuple[Array, Array]]:
+    """The bounds for one square matrix, which of its rows are forced, and the mates in its heaviest matching."""
+    scaled, support, best = scale_by_support(problem)
     weights, n = scaled.weights.pairs, len(scaled.weights.pairs)
     stochastic, shift = sinkhorn(scaled.weights)
-    together = support.row_block[:, None] == support.row_block
+    together = support.blocks[ROWS][:, None] == support.blocks[ROWS]
 
     # These hold whatever belief propagation did.
-    heaviest = safe_log(jnp.where(support.col_of_row[:, None] == jnp.arange(n), weights, 1)).sum()
+    heaviest = safe_log(jnp.where(best.chosen.pairs, weights, 1)).sum()
     lower = scaled.restore(jnp.maximum(heaviest, shift + _van_der_waerden(stochastic.pairs, together)))
     upper = scaled.restore(shift + _soules(stochastic.pairs))
 
@@ -47,7 +47,7 @@ def enclose(problem: Problem, bethe: Array, residual: Array) -> tuple[Bounds, Ar
 
     size = jnp.abs(jnp.nan_to_num(lax.stop_gradient(upper))) + jnp.abs(lax.stop_gradient(shift)) + n
     rounding = 4 * jnp.finfo(weights.dtype).eps * size
-    return Bounds(lower - rounding, upper + rounding), forced
+    return Bounds(lower - rounding, upper + rounding), forced, best.mates
 
 
 def _van_der_waerden(matrix: Array, together: Array) -> Array:
@@ -70,19 +70,18 @@ def _soules(matrix: Array) -> Array:
     return jnp.log((jnp.take_along_axis(matrix, order, 1) * steps).sum(1)).sum()
 
 
-def bethe_and_bounds(arguments: Arguments, options: Options, *wanted: str) -> tuple[FixedPoint, Bounds, Array]:
+def bethe_and_bounds(arguments: Arguments, options: Options, *wanted: str) -> tuple[FixedPoint, Bounds, Array, Any]:
     problem = arguments.square_problem()
     if options.init is not None and arguments.pattern is not None:
         listed = arguments.problem()
         options = options._replace(init=listed.scatter(jnp.broadcast_to(options.init, listed.edges.pairs.shape), 0))
     point = fixed_point(problem, options, *wanted)
-    return point, *over_items(enclose, len(problem.batch_shape))(problem, point.value, point.residual)
+    return point, *_enclose_each(problem, point.value, point.residual)
 
 
-@jax.jit
-def _bounds(arguments: Arguments, options: Options) -> tuple[Bounds, Array]:
-    point, bounds, _ = bethe_and_bounds(arguments, options)
-    return bounds, point.converged
+@compiled
+def _enclose_each(problem: Problem, bethe: Array, residual: Array) -> Any:
+    return over_items(_enclose, bethe.ndim)(problem, bethe, residual)
 
 
 @with_default_settings
@@ -114,5 +113,5 @@ def log_permanent_bounds(
     """
     arguments = check_arguments(weights, from_logits, row_mask, col_mask)
     arguments.require_square("log_permanent_bounds")
-    bounds, converged = _bounds(arguments, check_options(arguments, tol, max_iter, damping, init))
-    return checked(bounds, converged)
+    point, bounds, *_ = bethe_and_bounds(arguments, check_options(arguments, tol, max_iter, damping, init))
+    return checked(bounds, point.converged)

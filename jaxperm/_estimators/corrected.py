@@ -1,22 +1,23 @@
 """The Bethe value with the Gaussian fluctuations about its optimum added."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxperm._batching.loops import while_loop
 from jaxperm._batching.stacks import over_items, search
 from jaxperm._bethe.curvature import find_curvature
+from jaxperm._bethe.energy import FixedPoint
 from jaxperm._bethe.laplacian import build_laplacian
-from jaxperm._estimators.bounds import bethe_and_bounds
-from jaxperm._input.arguments import Arguments
+from jaxperm._estimators.bounds import Bounds, bethe_and_bounds
 from jaxperm._input.checks import check_arguments
-from jaxperm._input.options import DEFAULT_TOL, Options, check_options, checked
+from jaxperm._input.options import DEFAULT_TOL, check_options, checked
 from jaxperm._input.problem import Edges
+from jaxperm._structure.blocks import find_blocks
 from jaxperm._structure.layouts import Dense
+from jaxperm._transforms.programs import compiled
 from jaxperm._transforms.settings import with_default_settings
 
 # A belief below this share of a uniform one does not join two blocks.
@@ -39,34 +40,20 @@ class Corrected(NamedTuple):
     reliable: Array
 
 
-def _blocks(linked: Array) -> tuple[Array, Array]:
-    """Label the rows and columns of each connected component with its first row."""
-    n = len(linked)
-
-    def spread(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        cols = jnp.where(linked, state[0][:, None], n).min(0)
-        rows = jnp.minimum(state[0], jnp.where(linked, cols, n).min(1))
-        return rows, cols, (rows != state[0]).any()
-
-    first = jnp.arange(n, dtype=jnp.int32)
-    return while_loop(lambda state: state[2], spread, (first, first, jnp.bool_(True)), reads=linked)[:2]
-
-
-def _correction(beliefs: Array, forced: Array) -> tuple[Array, Array]:
+def _correction(beliefs: Array, forced: Array, mates: tuple[Array, Array]) -> tuple[Array, Array]:
     """For one matrix, summed over its blocks: ½ log 2π − ½ [log|τ| + Σ log|1 − 2B| − 2 Σ log(1 − B)].
 
     τ is the determinant of the block's Laplacian less one row and column. Also returns `_is_in_range`.
     """
-    n = len(beliefs)
-    row_block, col_block = search(_blocks, beliefs > _LINK / n)
+    n, layout = len(beliefs), Dense(beliefs.shape)
+    row_block, col_block = search(functools.partial(find_blocks, layout), Edges(beliefs > _LINK / n), mates)
     together = row_block[:, None] == row_block
     sizes = together.sum(1, dtype=beliefs.dtype)
     inside = (row_block[:, None] == col_block) & (sizes[:, None] > 1)
-    layout = Dense((n, n), plain=True)
     graph = find_curvature(layout, Edges(jnp.where(inside, beliefs, 0)), None)
     laplacian = build_laplacian(layout, graph.conductances)
 
-    is_first = row_block == jnp.arange(n)
+    is_first = together.argmax(1) == jnp.arange(n)
     minor = jnp.where(is_first[:, None] | is_first, jnp.eye(n, dtype=beliefs.dtype), laplacian.reduced())
     log_tau = jnp.linalg.slogdet(minor)[1] + jnp.log(jnp.abs(laplacian.degrees)).sum()
     # (1 − 2B) / (1 − B)², written so that n² small beliefs do not add up their rounding.
@@ -99,16 +86,16 @@ def _is_in_range(beliefs: Array, correction: Array, together: Array, forced: Arr
     return (risk < _MAX_RISK) & is_mixed & (forced | (sizes > 2)).all()
 
 
-@jax.jit
-def _corrected(arguments: Arguments, options: Options) -> tuple[Corrected, Array]:
-    point, (lower, upper), forced = bethe_and_bounds(arguments, options, "beliefs")
-    correction, in_range = over_items(_correction, point.value.ndim)(point.beliefs.pairs, forced)
+@compiled
+def _corrected(point: FixedPoint, bounds: Bounds, forced: Array, mates: tuple[Array, Array]) -> Corrected:
+    lower, upper = bounds
+    correction, in_range = over_items(_correction, point.value.ndim)(point.beliefs.pairs, forced, mates)
     value = point.value + jnp.where(jnp.isfinite(correction), correction, 0)
     value = jnp.where(value > upper, upper, jnp.where(value >= lower, value, lower))
     reliable = (in_range & (point.residual <= DEFAULT_TOL[value.dtype]) & jnp.isfinite(correction)) | (
         upper <= lower + _NARROW_BOUNDS
     )
-    return Corrected(value, reliable), point.converged
+    return Corrected(value, reliable)
 
 
 @with_default_settings
@@ -136,5 +123,5 @@ def log_permanent_corrected(
     """
     arguments = check_arguments(weights, from_logits, row_mask, col_mask)
     arguments.require_square("log_permanent_corrected")
-    result, converged = _corrected(arguments, check_options(arguments, tol, max_iter, damping, init))
-    return checked(result, converged)
+    point, *rest = bethe_and_bounds(arguments, check_options(arguments, tol, max_iter, damping, init), "beliefs")
+    return checked(_corrected(point, *rest), point.converged)

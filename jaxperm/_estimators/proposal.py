@@ -22,16 +22,19 @@ class Proposal(NamedTuple):
     log_divisors: Array  # (n, m + 1)
     log_unmatched_cols: Array  # (m,)
     shift: Array  # what the scaling took from the log-permanent
+    counts: Array | None  # (m,)
 
 
-def build_proposal(weights: Edges) -> Proposal:
-    scaled, shift = sinkhorn(weights)
+def build_proposal(weights: Edges, counts: Array | None = None) -> Proposal:
+    scaled, shift = sinkhorn(weights, counts)
     pairs, rows, cols = scaled.filled(0)
-    order = _drawing_order(pairs)
+    order = _drawing_order(pairs) if counts is None else jnp.argsort(-(pairs * counts).max(1))  # the surest first
     pairs = pairs[order]
     later = jnp.pad(lax.cumsum(pairs, reverse=True)[1:], ((0, 1), (0, 0)))
     divisors = jnp.pad(later + cols + _LAST_CHANCE, ((0, 0), (0, 1)), constant_values=1)
-    return Proposal(order, jnp.column_stack([pairs, rows[order]]) / divisors, jnp.log(divisors), jnp.log(cols), shift)
+    return Proposal(
+        order, jnp.column_stack([pairs, rows[order]]) / divisors, jnp.log(divisors), jnp.log(cols), shift, counts
+    )
 
 
 def _drawing_order(pairs: Array) -> Array:
@@ -77,13 +80,20 @@ def draw(key: Array, proposal: Proposal, count: int) -> tuple[Array, Array]:
 
     def place_row(state: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
         (free, log_weight), (odds, log_divisors, uniform) = state, row
-        odds = jnp.where(free, odds[:, None], 0)
+        odds = free.astype(odds.dtype) * odds[:, None]
         col, total = lax.platform_dependent(odds, uniform, cpu=choose_in_turn, default=choose_at_once)
-        return (free & ((choices != col) | (choices == m)), log_weight + jnp.log(total) + log_divisors[col]), col
+        taken = (choices == col) & (choices < m)
+        return (
+            free & ~taken if proposal.counts is None else free - (taken & (free > 0)),
+            log_weight + jnp.log(total) + log_divisors[col],
+        ), col
 
     uniforms = 1 - jax.random.uniform(key, (n, count), proposal.odds.dtype)
     zeros = jnp.zeros_like(uniforms[0] * proposal.shift)
-    start = (jnp.ones_like(zeros, bool, shape=(m + 1, count)), zeros)
+    free = jnp.ones_like(zeros, bool, shape=(m + 1, count))  # with counts, how many copies are
+    start = (free if proposal.counts is None else free * jnp.append(proposal.counts, jnp.int32(1))[:, None], zeros)
     (free, log_weight), cols = lax.scan(place_row, start, (proposal.odds, proposal.log_divisors, uniforms))
-    log_weight += jnp.where(free[:m], proposal.log_unmatched_cols[:, None], 0).sum(0)
+    log_weight += (jnp.where(free[:m] > 0, proposal.log_unmatched_cols[:, None], 0) * free[:m].astype(zeros.dtype)).sum(
+        0
+    )
     return cols[jnp.argsort(proposal.order)].T, log_weight

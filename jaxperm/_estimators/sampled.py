@@ -18,6 +18,7 @@ from jaxperm._input.checks import check_arguments
 from jaxperm._input.options import first_of, warn
 from jaxperm._input.problem import Edges, Problem, nan_unless
 from jaxperm._transforms.derivatives import with_derivative
+from jaxperm._transforms.programs import compiled
 from jaxperm._transforms.settings import with_default_settings
 
 # Draws are made this many at a time, which bounds the memory.
@@ -98,7 +99,7 @@ def average_draws(key: Array, proposal: Proposal, count: Any, edges: Edges | Non
 
 
 def _estimate(key: Array, problem: Problem, num_samples: int) -> Sampled:
-    scaled, _ = scale_by_support(problem)
+    scaled = scale_by_support(problem)[0]
     value, error, effective, _ = average_draws(key, build_proposal(scaled.weights), num_samples)
     value = scaled.restore(value)
     error = jnp.hypot(error, jnp.finfo(value.dtype).eps * jnp.abs(value))
@@ -122,7 +123,7 @@ def _no_derivative(*_: Any) -> Any:
 _estimate_all = with_derivative(_estimate_each, _no_derivative)
 
 
-@functools.partial(jax.jit, static_argnames="num_samples")
+@functools.partial(compiled, static_argnames="num_samples")
 def _sampled(key: Array, arguments: Arguments, num_samples: int) -> Sampled:
     return _estimate_all(num_samples, key, arguments.square_problem())
 

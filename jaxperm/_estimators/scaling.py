@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxperm._batching.stacks import search
-from jaxperm._estimators.support import Support, find_support
+from jaxperm._bethe.frames import Frame
+from jaxperm._estimators.support import find_support
 from jaxperm._input.problem import Edges, Problem, nan_unless
-from jaxperm._structure.assignment import heaviest
+from jaxperm._structure.assignment import Heaviest, heaviest
 
 _SINKHORN_STEPS = 32
 
@@ -34,7 +35,8 @@ class Scaled(NamedTuple):
 def scale_square_stack(problem: Problem) -> Scaled:
     """Square matrices `(batch, n, n)` become weights `(n, n, batch)`.
 
-    The Hungarian search costs more than a small permanent. Row maxima do as well if they leave the diagonals in range.
+    The Hungarian search costs more than a small permanent. Row maxima do as well if they leave some matching in range,
+    and one of the n cyclic diagonals is tried for that.
     """
     entries, limit = jnp.moveaxis(problem.edges.pairs, 0, -1), -math.log(jnp.finfo(problem.edges.pairs.dtype).tiny) / 4
     fixed, n = lax.stop_gradient(entries), len(entries)
@@ -42,8 +44,11 @@ def scale_square_stack(problem: Problem) -> Scaled:
     top = functools.reduce(jnp.maximum, jnp.unstack(fixed, axis=1))
     usable = jnp.isfinite(top) if problem.from_logits else (top > math.exp(-limit)) & (top < math.exp(limit))
     top = jnp.where(usable, top, 1)
-    diagonal = jnp.where(usable, jnp.stack([fixed[i, i] for i in range(n)]), 1)
-    loss = (diagonal - top).sum(0) if problem.from_logits else jnp.log((diagonal / top).prod(0))
+    diagonals = [jnp.where(usable[i], jnp.roll(fixed[i], -i, 0), 1) for i in range(n)]
+    if problem.from_logits:
+        loss = functools.reduce(jnp.add, map(jnp.subtract, diagonals, top)).max(0)
+    else:
+        loss = jnp.log(functools.reduce(jnp.multiply, map(jnp.divide, diagonals, top)).max(0))
 
     def by_maxima() -> Scaled:
         if problem.from_logits:
@@ -62,14 +67,13 @@ def scale_by_prices(problem: Problem) -> Scaled:
     return _follow(problem, best.logits, _shifts(best.logits, *best.shifts), best.offset, best.feasible, valid)
 
 
-def scale_by_support(problem: Problem) -> tuple[Scaled, Support]:
+def scale_by_support(problem: Problem) -> tuple[Scaled, Frame, Heaviest]:
     """The balanced scaling, without the edges that lie in no matching."""
     best, valid = heaviest(problem)
     support = search(find_support, best)
-    shifts = _shifts(best.logits, support.row_shift, support.col_shift)
-    between_blocks = support.row_block[:, None] != support.col_block
-    shifts = shifts._replace(pairs=jnp.where(between_blocks, jnp.inf, shifts.pairs))
-    return _follow(problem, support.logits, shifts, support.offset, support.feasible, valid), support
+    shifts = _shifts(support.logits, *support.shifts)
+    shifts = shifts._replace(pairs=jnp.where(support.blocks[0][:, None] == support.blocks[1], shifts.pairs, jnp.inf))
+    return _follow(problem, support.logits, shifts, best.offset, best.feasible, valid), support, best
 
 
 def _shifts(logits: Edges, rows: Array, cols: Array) -> Edges:
@@ -91,19 +95,21 @@ def _follow(problem: Problem, scaled: Edges, shifts: Edges, offset: Array, feasi
     return Scaled(jax.tree.map(weight, problem.edges, scaled, shifts), offset)
 
 
-def sinkhorn(weights: Edges) -> tuple[Edges, Array]:
+def sinkhorn(weights: Edges, counts: Array | None = None) -> tuple[Edges, Array]:
     """Scale one matrix until its columns sum to 1 and its rows nearly do. Also what that takes from the log-permanent.
 
     The number of steps is fixed: no caller needs convergence to be right, only to be tight.
     """
-    full = weights.filled(0)
+    full, copies = weights.filled(0), 1 if counts is None else counts.astype(weights.pairs.dtype)
 
     def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        by_row = 1 / (jnp.dot(full.pairs, state[1], precision=lax.Precision.HIGHEST) + full.rows)
+        by_row = 1 / (jnp.dot(full.pairs, copies * state[1], precision=lax.Precision.HIGHEST) + full.rows)
         by_col = 1 / (jnp.dot(by_row, full.pairs, precision=lax.Precision.HIGHEST) + full.cols)
         return (by_row, by_col), None
 
     ones = jnp.ones_like(full.pairs[:, 0]), jnp.ones_like(full.pairs[0])
     (by_row, by_col), _ = lax.scan(step, ones, length=_SINKHORN_STEPS)
     scaled = Edges(full.pairs * by_row[:, None] * by_col, full.rows * by_row, full.cols * by_col)
-    return scaled if weights.has_slack else Edges(scaled.pairs), -(jnp.log(by_row).sum() + jnp.log(by_col).sum())
+    return scaled if weights.has_slack else Edges(scaled.pairs), -(
+        jnp.log(by_row).sum() + (copies * jnp.log(by_col)).sum()
+    )

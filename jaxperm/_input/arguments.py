@@ -10,17 +10,18 @@ from jax import Array
 
 from jaxperm._input import arrays, sparse
 from jaxperm._input.arrays import AnyArray
-from jaxperm._input.problem import COLS, ROWS, Edges, Pattern, Problem, forbidden, nan_unless, safe_log
+from jaxperm._input.problem import COLS, MAX_COPIES, ROWS, Edges, Pattern, Problem, forbidden, nan_unless, safe_log
 from jaxperm._input.sparse import Listing
 from jaxperm._transforms.export import register_node
+from jaxperm._transforms.programs import compiled
 
-LINES = {"row_mask": ROWS, "col_mask": COLS, "unmatched_rows": ROWS, "unmatched_cols": COLS}
+LINES = {"row_mask": ROWS, "col_mask": COLS, "unmatched_rows": ROWS, "unmatched_cols": COLS, "col_counts": COLS}
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Arguments:
-    """A caller's arrays, converted and checked. `problem` does the rest, and belongs under `jit`."""
+    """A caller's arrays, converted and checked. `problem` does the rest."""
 
     weights: AnyArray  # (..., n, m), or (..., e) with a pattern
     row_mask: AnyArray | None
@@ -31,6 +32,7 @@ class Arguments:
     pattern: Pattern | None = None
     listing: Listing | None = None
     fraction: AnyArray | None = None  # None for 1
+    col_counts: AnyArray | None = None  # where one is 0, `col_mask` is False
 
     @property
     def pair_shape(self) -> tuple[int, ...]:
@@ -68,22 +70,40 @@ class Arguments:
 
     def problem(self) -> Problem:
         """Padding becomes rows and columns that have no pair and stay unmatched at weight 1."""
+        if self.pattern is None and self.fraction is None and self._is_plain_square:
+            return Problem(
+                Edges(self.weights if isinstance(self.weights, Array) else jax.device_put(self.weights)),
+                self.from_logits,
+            )
+        return self._problem()
+
+    @property
+    def _is_plain_square(self) -> bool:
+        return self.shape[0] == self.shape[1] > 0 and all(getattr(self, name) is None for name in LINES)
+
+    @compiled
+    def _problem(self) -> Problem:
         (n, m), batch = self.shape, self.batch_shape
         zero, one = (jnp.asarray(x, self.weights.dtype) for x in ((-jnp.inf, 0) if self.from_logits else (0, 1)))
         problem = self._unmasked()
-        unmatched_given = self.unmatched_rows is not None or self.unmatched_cols is not None
-        if n == m > 0 and not (self.is_masked or unmatched_given):
+        if self._is_plain_square:
             return problem
 
-        row_mask, col_mask = self.masks()
-        if unmatched_given:
+        (row_mask, col_mask), counts = self.masks(), None
+        if self.col_counts is not None:
+            is_valid = _are_counts(jnp.where(col_mask, self.col_counts, 0))  # traced ones could not be checked
+            counts = jnp.where(col_mask & is_valid, self.col_counts, 1).astype(jnp.int32)
+            poison = nan_unless(is_valid, zero.dtype)
+        if self.unmatched_rows is not None or self.unmatched_cols is not None:
             rows, cols = (zero if line is None else line for line in (self.unmatched_rows, self.unmatched_cols))
         else:
-            spare_rows = row_mask.sum(-1, keepdims=True) - col_mask.sum(-1, keepdims=True)
+            spare_rows = row_mask.sum(-1, keepdims=True) - (col_mask * (1 if counts is None else counts)).sum(
+                -1, keepdims=True
+            )
             rows, cols = jnp.where(spare_rows > 0, one, zero), jnp.where(spare_rows < 0, one, zero)
         pairs, rows, cols = problem.edges.pairs, jnp.where(row_mask, rows, one), jnp.where(col_mask, cols, one)
         if n == 0 or m == 0:
-            rows, cols = _grow(rows, one), _grow(cols, one)
+            rows, cols, counts = _grow(rows, one), _grow(cols, one), None if counts is None else _grow(counts, 1)
             if problem.pattern is None:
                 pairs = jnp.full((*batch, n + 1, m + 1), zero)
             else:
@@ -92,7 +112,9 @@ class Arguments:
                 )
         elif self.is_masked:
             pairs = jnp.where(problem.spread(row_mask, ROWS) & problem.spread(col_mask, COLS), pairs, zero)
-        return problem.with_edges(Edges(pairs, rows, cols))
+        if counts is not None:
+            rows += poison
+        return dataclasses.replace(problem, edges=Edges(pairs, rows, cols), counts=counts)
 
     def _unmasked(self) -> Problem:
         batch, fraction, pattern = self.batch_shape, self.fraction, self.pattern
@@ -110,6 +132,7 @@ class Arguments:
             pairs += nan_unless(is_valid, pairs.dtype).reshape(*batch, *(1 for _ in self.pair_shape))
         return Problem(Edges(pairs), self.from_logits, pattern, fraction)
 
+    @compiled
     def square_problem(self) -> Problem:
         """A dense problem without slack, where each padded row is forced on a padded column. See `require_square`."""
         problem = self.problem().dense()
@@ -149,14 +172,23 @@ class Arguments:
                 f"{caller} of a SciPy matrix", "pass jaxperm.Sparse.from_scipy(matrix) for sparse results"
             )
 
+    def publish_beliefs(self, problem: Problem, beliefs: Edges) -> Array:
+        return self.publish(problem, problem.all_copies(Edges(beliefs.pairs)).pairs)
+
     def publish(self, problem: Problem, pairs: Array, fill: float = 0.0) -> Array:
         """An array over the problem's pairs, as the caller gave them. `fill` is for pairs that SciPy did not store."""
-        if self.has_dense_results:
-            return problem.scatter(pairs, fill)[..., : self.shape[0], : self.shape[1]]
-        return pairs[..., : self.pair_shape[0]]
+        shape = self.shape if self.has_dense_results else self.pair_shape
+        if problem.pattern is not None and self.has_dense_results:
+            pairs = problem.scatter(pairs, fill)
+        return pairs if pairs.shape[-len(shape) :] == shape else pairs[(..., *map(slice, shape))]
 
 
 register_node(Arguments, tuple)
+
+
+def _are_counts(counts: Array) -> Array:
+    real = counts.astype(jnp.float32)
+    return ((real >= 0) & (counts % 1 == 0)).all(-1, keepdims=True) & (real.sum(-1, keepdims=True) <= MAX_COPIES)
 
 
 def _grow(array: Array, value: Any) -> Array:

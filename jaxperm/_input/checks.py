@@ -9,7 +9,7 @@ import numpy as np
 from jaxperm._input import arrays, sparse
 from jaxperm._input.arguments import Arguments
 from jaxperm._input.arrays import AnyArray
-from jaxperm._input.problem import forbidden
+from jaxperm._input.problem import COLS, MAX_COPIES, forbidden
 
 _ENTRIES = ("weights", "unmatched_rows", "unmatched_cols")
 
@@ -22,13 +22,14 @@ def check_arguments(
     unmatched_rows: Any = None,
     unmatched_cols: Any = None,
     fraction: Any = 1.0,
+    col_counts: Any = None,
     *,
     name: str = "weights",
 ) -> Arguments:
     """For weights or logits."""
     if not isinstance(from_logits, bool | np.bool_):
         raise TypeError(f"from_logits must be True or False, and static under jit; got {from_logits!r}")
-    lines = (row_mask, col_mask, unmatched_rows, unmatched_cols)
+    lines = (row_mask, col_mask, unmatched_rows, unmatched_cols, col_counts)
     given = _convert(name, weights, bool(from_logits), lines, forbidden(from_logits))
     dtype = arrays.working_dtype(given.weights)
 
@@ -50,8 +51,8 @@ def check_arguments(
     return _finish(given, entries, dtype, fraction)
 
 
-def check_costs(costs: Any, lines: tuple[Any, Any, Any, Any], fraction: Any) -> Arguments:
-    """For costs, which become logits by their sign alone. `lines` are the masks and the unmatched costs."""
+def check_costs(costs: Any, lines: tuple[Any, ...], fraction: Any) -> Arguments:
+    """For costs, which become logits by their sign alone. `lines` are the masks, unmatched costs and counts."""
     given = _convert("costs", costs, True, lines, np.inf)
     dtype = arrays.working_dtype(given.weights)
     entries = _checked_entries(
@@ -77,9 +78,27 @@ def _convert(name: str, weights: Any, from_logits: bool, lines: tuple[Any, ...],
     n, m = weights.shape[-2:] if pattern is None else pattern.shape
     masks = arrays.as_mask("row_mask", lines[0], n), arrays.as_mask("col_mask", lines[1], m)
     unmatched = _as_line("unmatched_rows", lines[2], n), _as_line("unmatched_cols", lines[3], m)
-    arguments = Arguments(weights, *masks, *unmatched, from_logits, pattern, listing)
+    arguments = Arguments(
+        weights, *masks, *unmatched, from_logits, pattern, listing, None, _as_line("col_counts", lines[4], m)
+    )
     _ = arguments.batch_shape  # raises where the shapes disagree
-    return arguments
+    return arguments if arguments.col_counts is None else _with_counts(arguments, arguments.col_counts)
+
+
+def _with_counts(given: Arguments, counts: AnyArray) -> Arguments:
+    """A column without a copy is masked."""
+    if counts.dtype == bool:
+        raise TypeError("col_counts must hold integers, got bool; to leave columns out, pass col_mask")
+    shape, mask = (*counts.shape[:-1], given.shape[COLS]), given.col_mask
+    if not arrays.is_readable(counts, mask):
+        counts = arrays.broadcast_to(counts, shape)
+        return dataclasses.replace(given, col_counts=counts, col_mask=(counts != 0) & (True if mask is None else mask))
+    counts = np.where(True if mask is None else np.asarray(mask), np.broadcast_to(np.asarray(counts, float), shape), 0)
+    arrays.check_range("col_counts", counts, lambda x: (x >= 0) & (x == np.floor(x)), "a whole number, 0 or more")
+    if (counts.sum(-1) > MAX_COPIES).any():
+        raise ValueError(f"col_counts must add up to at most {MAX_COPIES:,}, got {counts.sum(-1).max():,.0f}")
+    is_masked = mask is not None or not counts.all()
+    return dataclasses.replace(given, col_counts=counts.astype(np.int32), col_mask=counts > 0 if is_masked else None)
 
 
 def _as_line(name: str, value: Any, length: int) -> AnyArray | None:

@@ -1,6 +1,7 @@
 """What every solver takes: a stack of weighted bipartite graphs, with the batch's axes first."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,9 +10,11 @@ from jax import Array
 
 from jaxperm._batching.stacks import over_items
 from jaxperm._transforms.export import register_node
+from jaxperm._transforms.programs import compiled
 
 ROWS, COLS = 0, 1
 SIDES = (ROWS, COLS)
+MAX_COPIES = 2**30  # of all columns together, so that sums of counts fit int32
 
 
 class Edges(NamedTuple):
@@ -70,6 +73,7 @@ class Problem:
     from_logits: bool = dataclasses.field(metadata={"static": True})
     pattern: Pattern | None = None  # None for dense matrices. Its indices are in range, and only padding repeats.
     fraction: Array | None = None  # None for 1
+    counts: Array | None = None  # (..., m) of each column's copies, at least 1; None for one each
 
     @property
     def pair_shape(self) -> tuple[int, ...]:
@@ -111,8 +115,19 @@ class Problem:
         first, *rest = (x.sum(tuple(range(ndim, x.ndim))) for x in jax.tree.leaves(terms))
         return sum(rest, first)
 
+    @compiled
     def dot(self, first: Edges, second: Edges) -> Array:
-        return self.total(jax.tree.map(jnp.multiply, first, second))
+        """Over every copy of a column."""
+        return self.total(jax.tree.map(jnp.multiply, self.all_copies(first), second))
+
+    def all_copies(self, edges: Edges) -> Edges:
+        """Values for one copy of each column, summed over the copies."""
+        if self.counts is None:
+            return edges
+        counts = self.counts.astype(edges.pairs.dtype)
+        return Edges(
+            edges.pairs * self.spread(counts, COLS), edges.rows, edges.cols * counts if edges.has_slack else None
+        )
 
     def spread(self, line: Array, side: int) -> Array:
         """A value for each row or column, shaped to broadcast against the pairs."""
@@ -127,6 +142,7 @@ class Problem:
 
         return over_items(add, len(self.batch_shape))(terms, self.pattern.index(side))
 
+    @functools.partial(compiled, static_argnames="fill")
     def scatter(self, entries: Array, fill: float) -> Array:
         """Dense matrices from a value for each listed pair. Entries equal to `fill` may stand anywhere."""
         if self.pattern is None:
@@ -151,8 +167,10 @@ class Problem:
         return jnp.where(self.edges.pairs == forbidden(self.from_logits), fill, entries)
 
     def dense(self) -> "Problem":
+        if self.pattern is None:
+            return self
         pairs = self.scatter(self.edges.pairs, forbidden(self.from_logits))
-        return Problem(self.edges._replace(pairs=pairs), self.from_logits, None, self.fraction)
+        return Problem(self.edges._replace(pairs=pairs), self.from_logits, None, self.fraction, self.counts)
 
 
 def forbidden(from_logits: bool) -> float:
@@ -165,6 +183,7 @@ def per_matrix(values: Array, like: Array) -> Array:
     return jnp.expand_dims(values, range(values.ndim, like.ndim))
 
 
+@compiled
 def safe_log(weights: Array) -> Array:
     """The logarithm, with derivative 0 and not NaN at a weight of 0."""
     return jnp.where(weights == 0, -jnp.inf, jnp.log(jnp.where(weights == 0, 1, weights)))

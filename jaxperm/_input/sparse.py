@@ -219,7 +219,7 @@ def clean(values: Array, pattern: Pattern, listing: Listing, forbidden: float) -
     adds_up, counts = listing.source == "BCOO", values != forbidden
 
     def merge(values: Array, rows: Array, cols: Array, counts: Array) -> tuple[Array, Array]:
-        first = search(_first_listings, jnp.where(counts, rows, -1), cols)
+        first = search(first_listings, jnp.where(counts, rows, -1), cols)
         is_repeat = counts & (first != jnp.arange(len(first)))
         if not adds_up:
             return values, is_repeat
@@ -234,7 +234,7 @@ def clean(values: Array, pattern: Pattern, listing: Listing, forbidden: float) -
     return jnp.where(inside, values, forbidden) + nan_unless(is_right, values.dtype), pattern
 
 
-def _first_listings(rows: Array, cols: Array) -> Array:
+def first_listings(rows: Array, cols: Array) -> Array:
     """For each entry, the first one with the same row and column."""
     places = jnp.arange(len(rows), dtype=jnp.int32)
     rows, cols, order = lax.sort((rows, cols, places), num_keys=2)

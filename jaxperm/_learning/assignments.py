@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import betaln, gammaln
 
 from jaxperm._batching.stacks import over_items
 from jaxperm._input import arrays
@@ -14,7 +15,8 @@ from jaxperm._input.arguments import Arguments
 from jaxperm._input.arrays import AnyArray
 from jaxperm._input.options import warn
 from jaxperm._input.padding import Padding
-from jaxperm._input.problem import ROWS, Problem
+from jaxperm._input.problem import COLS, ROWS, Problem
+from jaxperm._transforms.programs import compiled
 
 UNMATCHED = -1
 _CONVERSION = (
@@ -51,19 +53,25 @@ def _without_padding(assignment: Array, row_mask: Any) -> Array:
     return assignment if row_mask is None else jnp.where(row_mask, assignment, UNMATCHED)
 
 
-@functools.partial(jax.jit, static_argnames=("m", "may_skip"))
-def _faults(assignment: Array, row_mask: Any, col_mask: Any, m: int, may_skip: tuple[bool, bool]) -> dict[str, Array]:
+@functools.partial(compiled, static_argnames=("m", "may_skip"))
+def _faults(
+    assignment: Array, row_mask: Any, col_mask: Any, counts: Any, m: int, may_skip: tuple[bool, bool]
+) -> dict[str, Array]:
     assignment = _without_padding(assignment, row_mask)
-    used = _times_used(assignment, m)
+    used, is_present = _times_used(assignment, m), True if col_mask is None else col_mask
+    room = jnp.where(is_present, 1 if counts is None else counts, 0)
     rows_left = used.sum(-1) < (assignment.shape[-1] if row_mask is None else row_mask.sum(-1))
-    cols_left = used.sum(-1) < (m if col_mask is None else col_mask.sum(-1))
+    cols_left = (used < room).any(-1)
     short = (
         (rows_left & (not may_skip[0])) | (cols_left & (not may_skip[1])) if any(may_skip) else rows_left & cols_left
     )
+    too_often, left_out = "more than once", "col_mask leaves out"
+    if counts is not None:
+        too_often, left_out = "more often than col_counts allows", "col_counts or col_mask leaves out"
     return {
         f"has a column outside 0 to {m - 1}": ((assignment < UNMATCHED) | (assignment >= m)).any(-1),
-        "has a column more than once": (used > 1).any(-1),
-        "has a column that col_mask leaves out": ((used > 0) & (col_mask is not None and ~col_mask)).any(-1),
+        f"has a column {too_often}": ((used > room) & is_present).any(-1),
+        f"has a column that {left_out}": ((used > 0) & (room == 0)).any(-1),
         "leaves a row or column unmatched that has to be matched": short,
     }
 
@@ -71,7 +79,9 @@ def _faults(assignment: Array, row_mask: Any, col_mask: Any, m: int, may_skip: t
 def find_faults(assignment: AnyArray, arguments: Arguments) -> dict[str, Array]:
     """For each way in which an assignment can fail to be a matching, which ones do."""
     may_skip = (arguments.unmatched_rows is not None, arguments.unmatched_cols is not None)
-    return _faults(assignment, arguments.row_mask, arguments.col_mask, arguments.shape[1], may_skip)
+    return _faults(
+        assignment, arguments.row_mask, arguments.col_mask, arguments.col_counts, arguments.shape[1], may_skip
+    )
 
 
 def is_matching(assignment: AnyArray, arguments: Arguments) -> Array:
@@ -80,10 +90,11 @@ def is_matching(assignment: AnyArray, arguments: Arguments) -> Array:
 
 def require_matching(assignment: AnyArray, padding: Padding) -> None:
     arguments = padding.original
-    if not arrays.is_readable(assignment, arguments.row_mask, arguments.col_mask):
+    if not arrays.is_readable(assignment, arguments.row_mask, arguments.col_mask, arguments.col_counts):
         return
     with jax.ensure_compile_time_eval():
-        if np.asarray(is_matching(padding.assignment(assignment), padding.arguments)).all():  # seldom compiles
+        padded = find_faults(padding.assignment(assignment), padding.arguments)  # seldom compiles
+        if not any(np.asarray(where).any() for where in padded.values()):
             return
         faults = find_faults(assignment, arguments)
     for fault, where in faults.items():
@@ -116,4 +127,17 @@ def total_logit(assignment: Array, arguments: Arguments, problem: Problem) -> Ar
     if not edges.has_slack:
         return chosen.sum(-1)
     by_row = jnp.where(assignment == UNMATCHED, edges.rows[..., :n], chosen)
-    return by_row.sum(-1) + jnp.where(_times_used(assignment, m) == 0, edges.cols[..., :m], 0).sum(-1)
+    spare = (1 if problem.counts is None else problem.counts[..., :m]) - _times_used(assignment, m)
+    return by_row.sum(-1) + (jnp.where(spare > 0, edges.cols[..., :m], 0) * spare.astype(by_row.dtype)).sum(-1)
+
+
+def log_ways(assignment: Array, arguments: Arguments, problem: Problem) -> Array:
+    """The logarithm of the number of ways in which a matching can choose its columns' copies."""
+    dtype, m = problem.edges.pairs.dtype, arguments.shape[COLS]
+    if problem.counts is None:
+        return jnp.zeros((), dtype)
+    counts = problem.counts[..., :m]
+    used = jnp.minimum(_times_used(_without_padding(assignment, arguments.row_mask), m), counts)
+    some, others = jnp.maximum(used, 1).astype(dtype), (counts - used + 1).astype(dtype)
+    # A difference of log-factorials would cancel where few of many copies are used.
+    return jnp.where(used > 0, gammaln(some) - betaln(some, others), 0).sum(-1)

@@ -5,12 +5,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxperm._estimators import subsets
+from jaxperm._bethe.frames import by_structure
+from jaxperm._estimators.exact import subsets
+from jaxperm._estimators.exact.copies import columns_of_copies, repeated
 from jaxperm._estimators.proposal import build_proposal, draw
 from jaxperm._estimators.scaling import scale_by_prices, scale_by_support
 from jaxperm._input.problem import COLS, ROWS, Problem
 from jaxperm._learning.assignments import UNMATCHED
 from jaxperm._structure.assignment import heaviest
+from jaxperm._structure.layouts import layout_of
 
 # An approximate draw is picked by weight from this many proposals; its bias falls as the reciprocal.
 PROPOSALS_PER_DRAW = 64
@@ -27,7 +30,10 @@ def mode(problem: Problem) -> Array:
     return _publish(best.mates[ROWS], problem.shape[COLS], best.feasible[..., None])
 
 
-def exact_draws(key: Array, problem: Problem, count: int) -> Array:
+def exact_draws(key: Array, problem: Problem, count: int, copies: int) -> Array:
+    if problem.counts is not None:
+        drawn = exact_draws(key, repeated(problem, copies), count, 0)
+        return jnp.where(drawn == UNMATCHED, UNMATCHED, columns_of_copies(problem.counts, copies)[drawn])
     scaled, (n, m) = scale_by_prices(problem), problem.edges.pairs.shape
     weights = scaled.weights.filled(0)
     if n >= m:
@@ -43,14 +49,20 @@ def approximate_draws(key: Array, problem: Problem, count: int) -> Array:
 
     Where every proposal reaches a dead end, the draw is the heaviest matching under Gumbel noise.
     """
-    scaled, support = scale_by_support(problem)
-    proposal, (n, m), size = build_proposal(scaled.weights), problem.edges.pairs.shape, min(count, _DRAWS_AT_ONCE)
+    (n, m), size = problem.edges.pairs.shape, min(count, _DRAWS_AT_ONCE)
+    if problem.counts is None:
+        scaled, support, _ = scale_by_support(problem)
+        weights = scaled.weights
+    else:  # balancing would cost n², and the prices of a column's many rows leave little to balance
+        support = by_structure(layout_of(problem), heaviest(problem)[0], keep_negligible=False)
+        weights = jax.tree.map(jnp.exp, support.logits)
+    proposal = build_proposal(weights, problem.counts)
 
     def perturbed(key: Array, wanted: Array) -> Array:
         logits = support.logits
         noise = jax.random.gumbel(key, (n, m), logits.pairs.dtype) - np.euler_gamma
         # An invalid entry spares the search.
-        return mode(Problem(logits._replace(pairs=jnp.where(wanted, logits.pairs + noise, jnp.inf)), True))
+        return mode(problem.with_edges(logits._replace(pairs=jnp.where(wanted, logits.pairs + noise, jnp.inf))))
 
     def some(key: Array) -> Array:
         propose, choose, perturb = jax.random.split(key, 3)
@@ -61,4 +73,4 @@ def approximate_draws(key: Array, problem: Problem, count: int) -> Array:
         return jnp.where(stuck[:, None], jax.vmap(perturbed)(jax.random.split(perturb, size), stuck), chosen)
 
     cols = lax.map(some, jax.random.split(key, -(-count // size))).reshape(-1, n)[:count]
-    return _publish(cols, m, support.feasible)
+    return _publish(cols, m, support.offset > -jnp.inf)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,6 +16,7 @@ from jaxperm._input.options import checked
 from jaxperm._input.problem import nan_unless
 from jaxperm._learning.matching import log_partition
 from jaxperm._learning.methods import check_method
+from jaxperm._transforms.programs import compiled
 from jaxperm._transforms.settings import with_default_settings
 
 Subkernel = Callable[[Array, Array], Any]
@@ -140,7 +140,7 @@ def similarities(x: Any, y: Any, row_mask: Any, col_mask: Any, sigma: Any, subke
     return over_items(pair, real.ndim - 1)(*(jnp.where(real, p, lax.stop_gradient(p)) for p in (a, b)))
 
 
-@jax.jit
+@compiled
 def _gaussian(x: Array, y: Array, sigma: Array) -> Array:
     # Differences, since |x|² + |y|² − 2 x·y cancels for near points far from the origin.
     if 0 < x.shape[-1] <= _MAX_UNROLLED_DIMENSION:

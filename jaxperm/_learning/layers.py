@@ -2,20 +2,20 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxperm._bethe.derivatives import fixed_point
 from jaxperm._bethe.logs import log_beliefs
-from jaxperm._estimators.exact import exact_log_beliefs, exact_value_and_beliefs
+from jaxperm._estimators.exact.api import exact_log_beliefs
 from jaxperm._input.arguments import Arguments
 from jaxperm._input.checks import check_arguments
 from jaxperm._input.options import Options, check_options, checked
-from jaxperm._input.padding import Padding, pad
-from jaxperm._input.problem import COLS, ROWS, SIDES, nan_unless
-from jaxperm._learning.methods import is_exact
-from jaxperm._transforms.settings import compiled, with_default_settings
+from jaxperm._input.padding import Padding
+from jaxperm._input.problem import COLS, ROWS, SIDES, Edges, Problem, nan_unless
+from jaxperm._learning.methods import Method, check_method
+from jaxperm._transforms.programs import compiled
+from jaxperm._transforms.settings import with_default_settings
 
 
 class LogMarginals(NamedTuple):
@@ -24,7 +24,7 @@ class LogMarginals(NamedTuple):
     Attributes:
         pairs: `(..., n, m)` that row i is matched to column j; `(..., e)` for a `Sparse` or BCOO matrix.
         unmatched_rows: `(..., n)` that row i stays unmatched.
-        unmatched_cols: `(..., m)` that column j does.
+        unmatched_cols: `(..., m)` that column j does; with counts, that any one copy of it does.
     """
 
     pairs: Array
@@ -32,37 +32,38 @@ class LogMarginals(NamedTuple):
     unmatched_cols: Array
 
 
-def _prepare(caller: str, arguments: Arguments, method: Any, *solver_options: Any) -> tuple[Padding, Options | None]:
-    """What to solve, and the solver's options; None stands for the exact method."""
-    exact, options = is_exact(method, arguments.shape, arguments.fraction), check_options(arguments, *solver_options)
+def _prepare(caller: str, arguments: Arguments, method: Any, *solver_options: Any) -> tuple[Padding, Method, Options]:
+    chosen, options = check_method(method, None, None, arguments), check_options(arguments, *solver_options)
     arguments.require_room_for_results(caller)
-    if exact:
-        arguments.require_dense('method="exact"')
-    padding = pad(arguments, options, allowed=not exact)
-    return padding, None if exact else padding.options(options)
+    padding = chosen.pad(arguments, options)
+    return padding, chosen, padding.options(options)
+
+
+def _marginals(arguments: Arguments, method: Method, options: Options) -> tuple[Array, Array]:
+    problem = arguments.problem()
+    _, beliefs, converged = method.value_and_beliefs(problem, options)
+    return arguments.publish_beliefs(problem, beliefs), converged
+
+
+def _log_marginals(arguments: Arguments, method: Method, options: Options) -> tuple[LogMarginals, Any]:
+    problem = arguments.problem().in_logits()
+    if method.is_exact:
+        return _publish_logs(arguments, problem, exact_log_beliefs(problem, method.copies)), np.True_
+    logs, converged = log_beliefs(problem, options)
+    return _publish_logs(arguments, problem, logs), converged
 
 
 @compiled
-def _marginals(arguments: Arguments, options: Options | None) -> tuple[Array, Array]:
-    problem = arguments.problem()
-    if options is None:
-        return arguments.publish(problem, exact_value_and_beliefs(problem)[1].pairs), jnp.bool_(True)
-    point = fixed_point(problem, options, "beliefs")
-    return arguments.publish(problem, point.beliefs.pairs), point.converged
-
-
-@jax.jit
-def _log_marginals(arguments: Arguments, options: Options | None) -> tuple[LogMarginals, Array]:
-    problem = arguments.problem().in_logits()
-    logs, converged = (
-        (exact_log_beliefs(problem), jnp.bool_(True)) if options is None else log_beliefs(problem, options)
-    )
+def _publish_logs(arguments: Arguments, problem: Problem, logs: Edges) -> LogMarginals:
     lines: Any = logs[1:]
     if not logs.has_slack:
         never = nan_unless(problem.total(jnp.isnan(logs.pairs)) == 0, logs.pairs.dtype)[..., None] - jnp.inf
         lines = tuple(jnp.broadcast_to(never, (*problem.batch_shape, size)) for size in problem.shape)
     rows, cols = (lines[side][..., : arguments.shape[side]] for side in SIDES)
-    return LogMarginals(arguments.publish(problem, logs.pairs, -jnp.inf), rows, cols), converged
+    pairs = logs.pairs
+    if problem.counts is not None:
+        pairs += problem.spread(jnp.log(problem.counts.astype(pairs.dtype)), COLS)
+    return LogMarginals(arguments.publish(problem, pairs, -jnp.inf), rows, cols)
 
 
 @with_default_settings
@@ -75,6 +76,7 @@ def marginals(
     col_mask: Any = None,
     unmatched_rows: Any = None,
     unmatched_cols: Any = None,
+    col_counts: Any = None,
     fraction: Any = 1.0,
     tol: Any = None,
     max_iter: Any = None,
@@ -93,9 +95,11 @@ def marginals(
         >>> print(jaxperm.marginals([[1.0, 3.0]]).round(2))
         [[0.25 0.75]]
     """
-    arguments = check_arguments(weights, from_logits, row_mask, col_mask, unmatched_rows, unmatched_cols, fraction)
-    padding, options = _prepare("marginals", arguments, method, tol, max_iter, damping, init)
-    return padding.crop_pairs(checked(*_marginals(padding.arguments, options)))
+    arguments = check_arguments(
+        weights, from_logits, row_mask, col_mask, unmatched_rows, unmatched_cols, fraction, col_counts
+    )
+    padding, chosen, options = _prepare("marginals", arguments, method, tol, max_iter, damping, init)
+    return padding.crop_pairs(checked(*_marginals(padding.arguments, chosen, options)))
 
 
 @with_default_settings
@@ -108,6 +112,7 @@ def log_marginals(
     col_mask: Any = None,
     unmatched_rows: Any = None,
     unmatched_cols: Any = None,
+    col_counts: Any = None,
     fraction: Any = 1.0,
     tol: Any = None,
     max_iter: Any = None,
@@ -125,7 +130,9 @@ def log_marginals(
         >>> print(f"{logs.unmatched_rows[0]:.1f}")  # the probability is e^-200
         -200.0
     """
-    arguments = check_arguments(weights, from_logits, row_mask, col_mask, unmatched_rows, unmatched_cols, fraction)
-    padding, options = _prepare("log_marginals", arguments, method, tol, max_iter, damping, init)
-    pairs, rows, cols = checked(*_log_marginals(padding.arguments, options))
+    arguments = check_arguments(
+        weights, from_logits, row_mask, col_mask, unmatched_rows, unmatched_cols, fraction, col_counts
+    )
+    padding, chosen, options = _prepare("log_marginals", arguments, method, tol, max_iter, damping, init)
+    pairs, rows, cols = checked(*_log_marginals(padding.arguments, chosen, options))
     return LogMarginals(padding.crop_pairs(pairs), padding.crop_line(rows, ROWS), padding.crop_line(cols, COLS))

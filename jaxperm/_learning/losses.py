@@ -5,9 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxperm._batching.loops import any_of, only_if
+from jaxperm._batching.loops import only_if
 from jaxperm._batching.stacks import over_batch
 from jaxperm._bethe.derivatives import fraction_slope
 from jaxperm._input import arrays
@@ -20,6 +21,7 @@ from jaxperm._learning.matching import log_prob
 from jaxperm._learning.methods import Method, check_method
 from jaxperm._structure.assignment import heaviest
 from jaxperm._transforms.derivatives import dense_tangent, is_constant, no_tangent, with_derivative
+from jaxperm._transforms.programs import compiled
 from jaxperm._transforms.settings import with_default_settings
 
 _HEADROOM = 2.0**-24  # a logit within this share of the dtype's largest number could overflow in a sum
@@ -35,6 +37,7 @@ def matching_loss(
     col_mask: Any = None,
     unmatched_rows: Any = None,
     unmatched_cols: Any = None,
+    col_counts: Any = None,
     fraction: Any = 1.0,
     tol: float | None = None,
     max_iter: int | None = None,
@@ -59,19 +62,19 @@ def matching_loss(
         1.792
     """
     arguments = check_arguments(
-        logits, True, row_mask, col_mask, unmatched_rows, unmatched_cols, fraction, name="logits"
+        logits, True, row_mask, col_mask, unmatched_rows, unmatched_cols, fraction, col_counts, name="logits"
     )
     assignment = as_assignment(assignment, arguments)
     chosen = check_method(method, tol, max_iter, arguments)
     padding = chosen.pad(arguments, assignment)
     require_matching(assignment, padding)
-    return checked(*_matching_loss(padding.arguments, chosen, padding.assignment(assignment)))
+    likelihood, is_matching, converged = log_prob(padding.arguments, chosen, padding.assignment(assignment))
+    return checked(_as_loss(likelihood, is_matching), converged)
 
 
-@jax.jit
-def _matching_loss(arguments: Arguments, method: Method, assignment: Array) -> tuple[Array, Array]:
-    likelihood, is_matching, converged = log_prob(arguments, method, assignment)
-    return nan_unless(is_matching, likelihood.dtype) - likelihood, converged
+@compiled
+def _as_loss(likelihood: Array, is_matching: Array) -> Array:
+    return nan_unless(is_matching, likelihood.dtype) - likelihood
 
 
 @with_default_settings
@@ -84,6 +87,7 @@ def set_loss(
     col_mask: Any = None,
     unmatched_rows: Any = None,
     unmatched_cols: Any = None,
+    col_counts: Any = None,
     fraction: Any = 1.0,
     tol: float | None = None,
     max_iter: int | None = None,
@@ -118,15 +122,15 @@ def set_loss(
         >>> [bool(jnp.abs(jax.grad(f)(points, points)).max() < 1e-3) for f in (loss, unbiased)]
         [False, True]
     """
-    given = check_costs(costs, (row_mask, col_mask, unmatched_rows, unmatched_cols), fraction)
+    given = check_costs(costs, (row_mask, col_mask, unmatched_rows, unmatched_cols, col_counts), fraction)
     temperature = arrays.as_positive("temperature", temperature, given.weights.dtype)
     arrays.broadcast_batches(costs=given.batch_shape, temperature=temperature.shape)
     chosen = check_method(method, tol, max_iter, given)
-    return checked(*_set_loss(chosen.pad(given, temperature).arguments, chosen, temperature))
+    return checked(*_free_energy(chosen, *_broadcast(chosen.pad(given, temperature).arguments, temperature)))
 
 
-@jax.jit
-def _set_loss(gains: Arguments, method: Method, temperature: Array) -> tuple[Array, Array]:
+@compiled
+def _broadcast(gains: Arguments, temperature: Array) -> tuple[Problem, Array]:
     batch = jnp.broadcast_shapes(gains.batch_shape, temperature.shape)
     gains = dataclasses.replace(gains, weights=jnp.broadcast_to(gains.weights, (*batch, *gains.pair_shape)))
     # XLA reads a subnormal temperature as 0, so its bits tell whether it is positive.
@@ -134,14 +138,31 @@ def _set_loss(gains: Arguments, method: Method, temperature: Array) -> tuple[Arr
     temperature = jnp.where(temperature > 0, temperature, jnp.finfo(temperature.dtype).tiny) + nan_unless(
         (bits > 0) & (temperature < jnp.inf), temperature.dtype
     )
-    return _free_energy(method, gains.problem(), jnp.broadcast_to(temperature, batch))
+    return gains.problem(), jnp.broadcast_to(temperature, batch)
 
 
 def _cooled(gains: Problem, temperature: Array) -> tuple[Problem, Array]:
     """The logits, and the part of the total gain that was left out of them so that they would not overflow."""
-    fixed, limit = lax.stop_gradient((gains, _HEADROOM * jnp.finfo(temperature.dtype).max * temperature))
-    too_large = jax.tree.map(lambda x: (jnp.abs(x) > per_matrix(limit, x)) & (x > -jnp.inf), fixed.edges)
-    rest, offset = over_batch(_less_prices, (fixed, gains.total(too_large) > 0), len(gains.batch_shape))
+    too_large, prices = _too_large(gains, temperature), None
+    if not arrays.is_readable(too_large) or np.asarray(too_large).any():
+        prices = _prices(gains, too_large)
+    return _divided(gains, temperature, prices)
+
+
+@compiled
+def _too_large(gains: Problem, temperature: Array) -> Array:
+    limit = _HEADROOM * jnp.finfo(temperature.dtype).max * temperature
+    return gains.total(jax.tree.map(lambda x: (jnp.abs(x) > per_matrix(limit, x)) & (x > -jnp.inf), gains.edges)) > 0
+
+
+@compiled
+def _prices(gains: Problem, chosen: Array) -> tuple[Edges, Array]:
+    return over_batch(_less_prices, (lax.stop_gradient(gains), chosen), chosen.ndim)
+
+
+@compiled
+def _divided(gains: Problem, temperature: Array, prices: tuple[Edges, Array] | None) -> tuple[Problem, Array]:
+    rest, offset = prices or (lax.stop_gradient(gains.edges), jnp.zeros_like(temperature))
 
     def divide(gain: Array, rest: Array) -> Array:
         scale = per_matrix(temperature, gain)
@@ -162,7 +183,7 @@ def _less_prices(inputs: tuple[Problem, Array]) -> tuple[Edges, Array]:
         applies = chosen & best.feasible
         return jax.tree.map(lambda a, b: jnp.where(per_matrix(applies, a), a, b), (rest, best.offset), unchanged)
 
-    return only_if(any_of(chosen), reduce, (gains.edges, jnp.zeros_like(chosen, gains.edges.pairs.dtype)), reads=inputs)
+    return only_if(chosen.any(), reduce, (gains.edges, jnp.zeros_like(chosen, gains.edges.pairs.dtype)), reads=inputs)
 
 
 def _free_energy_alone(method: Method, gains: Problem, temperature: Array) -> tuple[Array, Array]:

@@ -5,38 +5,52 @@ import functools
 import math
 import operator
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxperm._batching.stacks import for_each_with_key
+from jaxperm._batching.stacks import for_each, for_each_with_key, over_items, search
 from jaxperm._input import arrays
 from jaxperm._input.arguments import LINES, Arguments
 from jaxperm._input.checks import check_arguments
 from jaxperm._input.options import checked
 from jaxperm._input.padding import Padding, pad
-from jaxperm._input.problem import ROWS
+from jaxperm._input.problem import ROWS, Problem, nan_unless
 from jaxperm._input.sparse import Sparse
-from jaxperm._learning import draws
-from jaxperm._learning.assignments import UNMATCHED, as_assignment, is_matching, total_logit
+from jaxperm._learning import divergence, draws, ranking
+from jaxperm._learning.assignments import UNMATCHED, as_assignment, is_matching, log_ways, total_logit
 from jaxperm._learning.methods import Method, check_method
 from jaxperm._transforms.export import register_node
+from jaxperm._transforms.programs import compiled
 from jaxperm._transforms.settings import with_default_settings
+
+
+class TopK(NamedTuple):
+    """The heaviest matchings, heaviest first.
+
+    Attributes:
+        assignments: `(..., k, n)` each row's column, or -1. All -1 beyond the last matching that exists.
+        scores: `(..., k)` their total logits, with those of the unmatched lines; -inf beyond the last.
+    """
+
+    assignments: Array
+    scores: Array
 
 
 @jax.tree_util.register_pytree_node_class
 class Matching:
-    """The distribution `p(a) ∝ exp Σ_i logits[i, a[i]]` over one-to-one assignments. It is a pytree.
+    """The distribution `p(a) ∝ exp Σ_i logits[i, a[i]]` over assignments. It is a pytree.
 
-    An assignment is `(..., n)` integers: row i's column, or -1 where the row is unmatched or masked.
+    An assignment is `(..., n)` integers: row i's column, or -1 where the row is unmatched or masked. A column is
+    used at most once, or as often as `col_counts` says. Its copies are distinct in `log_partition` and `entropy`.
 
     Args:
         logits: `(..., n, m)` or sparse; -inf forbids a pair. Leading axes are the batch shape.
         method: "bethe" at any size, or "exact" up to 26 on the smaller side.
-        row_mask, col_mask, unmatched_rows, unmatched_cols, fraction: as for `solve`, with logits for weights.
+        row_mask, col_mask, unmatched_rows, unmatched_cols, col_counts, fraction: as for `solve`, with logits for weights.
         tol, max_iter: as for `solve`, as plain numbers.
 
     Example:
@@ -58,15 +72,16 @@ class Matching:
         col_mask: Any = None,
         unmatched_rows: Any = None,
         unmatched_cols: Any = None,
+        col_counts: Any = None,
         fraction: Any = 1.0,
         tol: float | None = None,
         max_iter: int | None = None,
     ) -> None:
         given = check_arguments(
-            logits, True, row_mask, col_mask, unmatched_rows, unmatched_cols, fraction, name="logits"
+            logits, True, row_mask, col_mask, unmatched_rows, unmatched_cols, fraction, col_counts, name="logits"
         )
         self._method = check_method(method, tol, max_iter, given)
-        self._arguments = _broadcast(given)
+        self._arguments = _broadcast(given, given.batch_shape)
 
     def tree_flatten(self) -> tuple[tuple[Arguments], Method]:
         return (self._arguments,), self._method
@@ -115,7 +130,8 @@ class Matching:
         """The log-probability of `(..., n)` assignments, and -inf for what is not a matching.
 
         Bethe's partition function is too small, so with it the probabilities sum to between 1 and 2^(n/2). A
-        lower fraction makes it larger, and the probabilities smaller.
+        lower fraction makes it larger, and the probabilities smaller. With counts this sums over the ways to choose
+        the copies, so Bethe's can be above 0.
         """
         assignment = as_assignment(assignment, self._arguments)
         padding = self._pad(assignment)
@@ -153,6 +169,46 @@ class Matching:
         self._arguments.require_dense("Matching.sample", "the other methods of Matching stay sparse")
         return _sample(arrays.as_key(key), self._arguments, self._method, shape)
 
+    @with_default_settings
+    def top_k(self, k: int) -> TopK:
+        """The k heaviest matchings, exactly and with either method. The scores are differentiable in the logits.
+
+        Their log-probabilities are `scores - log_partition()[..., None]`. `k` is static under `jit`. The time is
+        O(k n³) for the smaller side n, which may be up to 1,024, and k n m may be up to 2^28. It takes no counts.
+
+        Example:
+            >>> import jaxperm
+            >>> assignments, scores = jaxperm.Matching([[0.0, 2.0], [1.0, 0.0]]).top_k(3)
+            >>> print(assignments.tolist(), scores.tolist())
+            [[1, 0], [0, 1], [-1, -1]] [3.0, 0.0, -inf]
+        """
+        k = arrays.as_count("k", k, 0, ranking.MAX_ENTRIES)
+        if self._arguments.col_counts is not None:
+            raise ValueError("top_k takes no col_counts: mode() gives the heaviest assignment within them")
+        ranking.require_affordable(self._arguments.shape, k)
+        return _top_k(self._arguments, k)
+
+    @with_default_settings
+    def kl_divergence(self, other: "Matching") -> Array:
+        """`(...,)` KL(self ‖ other) in nats, for a distribution of the same method, shape, fraction and counts.
+
+        It is true with `method="exact"`. Otherwise it is the Bregman divergence of the approximate log-partition, which
+        is also at least 0. It is +inf where `other` forbids what this one can take, and 0 where this has no matching.
+        """
+        if not isinstance(other, Matching):
+            raise TypeError(f"kl_divergence takes another Matching, got {type(other).__name__}")
+        own, theirs = self._arguments, other._arguments
+        for name, first, second in (("method", self.method, other.method), ("shape", own.shape, theirs.shape)):
+            if first != second:
+                raise ValueError(f"kl_divergence needs one {name} for both distributions, got {first} and {second}")
+        batch = arrays.broadcast_batches(self=self.batch_shape, other=other.batch_shape)
+        for name in ("fraction", "col_counts"):
+            pair = [1 if (x := getattr(given, name)) is None else x for given in (own, theirs)]
+            if arrays.is_readable(pair) and np.not_equal(*map(np.asarray, pair)).any():
+                raise ValueError(f"kl_divergence needs the same {name} for both distributions")
+        problems = (_broadcast(given, batch).problem() for given in (own, theirs))
+        return checked(*divergence.kl_divergence(*problems, methods=(self._method, other._method)))
+
     def _pad(self, *others: Any) -> Padding:
         return self._method.pad(self._arguments, *others)
 
@@ -160,9 +216,8 @@ class Matching:
 register_node(Matching, lambda fields: Method(**fields))
 
 
-def _broadcast(given: Arguments) -> Arguments:
+def _broadcast(given: Arguments, batch: tuple[int, ...]) -> Arguments:
     """Give every leaf the batch's axes, so that a Matching can be mapped over."""
-    batch = given.batch_shape
     shapes = {
         "weights": given.pair_shape,
         "fraction": (),
@@ -176,46 +231,67 @@ def _broadcast(given: Arguments) -> Arguments:
     return dataclasses.replace(given, **full)
 
 
-@jax.jit
 def log_partition(arguments: Arguments, method: Method) -> tuple[Array, Array]:
     return method.value(arguments.problem())
 
 
-@jax.jit
 def log_prob(arguments: Arguments, method: Method, assignment: Array) -> tuple[Array, Array, Array]:
     """Also which assignments are matchings, and which matrices converged."""
-    problem, is_valid = arguments.problem(), is_matching(assignment, arguments)
+    problem = arguments.problem()
     value, converged = method.value(problem)
-    logit = total_logit(assignment, arguments, problem)
+    return *_log_prob_given(arguments, problem, value, assignment), converged
+
+
+@compiled
+def _log_prob_given(arguments: Arguments, problem: Problem, value: Array, assignment: Array) -> tuple[Array, Array]:
+    is_valid, logit = is_matching(assignment, arguments), total_logit(assignment, arguments, problem)
     impossible = ~is_valid | (logit == -jnp.inf)
     difference = jnp.where(impossible, 0, logit) - jnp.where(impossible & (value == -jnp.inf), 0, value)
     difference -= lax.stop_gradient(jnp.maximum(difference, 0))  # only rounding puts a probability above 1
-    return jnp.where(impossible & ~jnp.isnan(value), -jnp.inf, difference), is_valid, converged
+    difference += log_ways(assignment, arguments, problem)
+    return jnp.where(impossible & ~jnp.isnan(value), -jnp.inf, difference), is_valid
 
 
-@jax.jit
 def _marginals(arguments: Arguments, method: Method) -> tuple[Array, Array]:
     problem = arguments.problem()
     _, beliefs, converged = method.value_and_beliefs(problem)
-    return arguments.publish(problem, beliefs.pairs), converged
+    return arguments.publish_beliefs(problem, beliefs), converged
 
 
-@jax.jit
 def _entropy(arguments: Arguments, method: Method) -> tuple[Array, Array]:
     return method.with_entropy(arguments.problem())[2:]
 
 
-@jax.jit
+@compiled
 def _mode(arguments: Arguments) -> Array:
     return draws.mode(arguments.problem())[..., : arguments.shape[ROWS]]
 
 
-@functools.partial(jax.jit, static_argnames="shape")
+@functools.partial(compiled, static_argnames="k")
+def _top_k(arguments: Arguments, k: int) -> TopK:
+    problem, n = arguments.problem(), arguments.shape[ROWS]
+    fixed, rank = lax.stop_gradient(problem).dense(), functools.partial(ranking.top_k, k=max(k, 1))
+    cols, exist = for_each(rank, fixed, len(problem.batch_shape), math.prod(problem.shape) * max(k // 16, 2))
+    assignments = jnp.where(exist[..., None], cols[..., :n], UNMATCHED)
+    scores = jnp.moveaxis(total_logit(jnp.moveaxis(assignments, -2, 0), arguments, problem), 0, -1)
+    is_valid = problem.total(jax.tree.map(lambda x: ~problem.admissible(x), problem.edges)) == 0
+    scores = jnp.where(exist, scores, nan_unless(is_valid, scores.dtype)[..., None] - jnp.inf)
+    # Rounding can swap two that all but tie.
+    order = over_items(functools.partial(search, jnp.argsort), scores.ndim - 1)(lax.stop_gradient(-scores))[..., :k]
+    return TopK(jnp.take_along_axis(assignments, order[..., None], -2), jnp.take_along_axis(scores, order, -1))
+
+
+@functools.partial(compiled, static_argnames="shape")
 def _sample(key: Array, arguments: Arguments, method: Method, shape: tuple[int, ...]) -> Array:
     batch, (n, m), count = arguments.batch_shape, arguments.shape, math.prod(shape)
     if 0 in (n, m, count):
         return jnp.full((*shape, *batch, n), UNMATCHED, jnp.int32)
-    draw = functools.partial(draws.exact_draws if method.is_exact else draws.approximate_draws, count=count)
-    entries = max(n, m) * (2 ** min(n, m) + count if method.is_exact else n + 8 * draws.PROPOSALS_PER_DRAW)
-    cols = for_each_with_key(draw, key, lax.stop_gradient(arguments).problem().dense(), batch, entries)
+    problem = lax.stop_gradient(arguments).problem().dense()
+    if method.is_exact:
+        draw, m = functools.partial(draws.exact_draws, count=count, copies=method.copies), method.copies or m
+        entries = max(n, m) * (2 ** min(n, m) + count)
+    else:
+        draw = functools.partial(draws.approximate_draws, count=count)
+        entries = max(n, m) * ((n if problem.counts is None else m) + 8 * draws.PROPOSALS_PER_DRAW)
+    cols = for_each_with_key(draw, key, problem, batch, entries)
     return jnp.moveaxis(cols, -2, 0).reshape(*shape, *batch, n)

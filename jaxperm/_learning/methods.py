@@ -1,6 +1,7 @@
 """The choice between belief propagation and the exact sum, for what is built on either."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -9,13 +10,15 @@ import numpy as np
 from jax import Array
 
 from jaxperm._bethe.derivatives import fixed_point
-from jaxperm._estimators.exact import exact_value, exact_value_and_beliefs, require_affordable
+from jaxperm._estimators.exact.api import exact_value, exact_value_and_beliefs, require_affordable
 from jaxperm._input import arrays
 from jaxperm._input.arguments import Arguments
 from jaxperm._input.options import Options, check_stopping
 from jaxperm._input.padding import Padding, pad
 from jaxperm._input.problem import Edges, Problem, log_or_zero, per_matrix
+from jaxperm._input.sparse import MAX_DENSE_ENTRIES
 from jaxperm._structure.assignment import tightened
+from jaxperm._transforms.programs import compiled
 
 
 @jax.tree_util.register_static
@@ -26,6 +29,7 @@ class Method:
     is_exact: bool
     tol: float | None
     max_iter: int | None
+    copies: int = 0  # for the exact method: the most that the counts of a matrix add up to
 
     def pad(self, arguments: Arguments, *others: Any) -> Padding:
         """Each padded line would double the exact method's cost."""
@@ -36,14 +40,14 @@ class Method:
 
     def value(self, problem: Problem) -> tuple[Array, Array]:
         if self.is_exact:
-            return exact_value(problem), jnp.bool_(True)
+            return exact_value(problem, self.copies), np.True_
         point = fixed_point(problem, self._options(problem))
         return point.value, point.converged
 
-    def value_and_beliefs(self, problem: Problem) -> tuple[Array, Edges, Array]:
+    def value_and_beliefs(self, problem: Problem, options: Options | None = None) -> tuple[Array, Edges, Array]:
         if self.is_exact:
-            return *exact_value_and_beliefs(problem), jnp.bool_(True)
-        point = fixed_point(problem, self._options(problem), "beliefs")
+            return *exact_value_and_beliefs(problem, self.copies), np.True_
+        point = fixed_point(problem, options or self._options(problem), "beliefs")
         return point.value, point.beliefs, point.converged
 
     def with_entropy(self, problem: Problem) -> tuple[Array, Edges, Array, Array]:
@@ -51,24 +55,34 @@ class Method:
         if not self.is_exact:
             value, beliefs, converged = self.value_and_beliefs(problem)
             return value, beliefs, _bethe_entropy(problem, beliefs), converged
-        problem, offset = tightened(problem)
-        value, beliefs, converged = self.value_and_beliefs(problem)
-        # A mask's logit times the derivative of its belief would overflow on the way to 0.
-        logits = jax.tree.map(lambda x, belief: jnp.where(belief > 0, x, 0), problem.edges, beliefs)
-        entropy = jnp.maximum(jnp.where(value == -jnp.inf, 0, value) - problem.dot(beliefs, logits), 0)
-        return value + offset, beliefs, entropy, converged
+        return *_with_exact_entropy(problem, self.copies), np.True_
 
 
+@functools.partial(compiled, static_argnums=1)
+def _with_exact_entropy(problem: Problem, copies: int) -> tuple[Array, Edges, Array]:
+    problem, offset = tightened(problem)
+    value, beliefs = exact_value_and_beliefs(problem, copies)
+    # A mask's logit times the derivative of its belief would overflow on the way to 0.
+    logits = jax.tree.map(lambda x, belief: jnp.where(belief > 0, x, 0), problem.edges, beliefs)
+    return (
+        value + offset,
+        beliefs,
+        jnp.maximum(jnp.where(value == -jnp.inf, 0, value) - problem.dot(beliefs, logits), 0),
+    )
+
+
+@compiled
 def _bethe_entropy(problem: Problem, beliefs: Edges) -> Array:
     def fraction(like: Array) -> Any:
         return 1 if problem.fraction is None else per_matrix(problem.fraction, like)
 
-    pairs, lines = beliefs.pairs, [line for line in beliefs[1:] if line is not None]
+    pairs = beliefs.pairs
     by_pair = fraction(pairs) * (1 - pairs) * log_or_zero(1 - pairs) - pairs * log_or_zero(pairs)
-    return problem.total([by_pair, *(-(1 + fraction(line)) / 2 * line * log_or_zero(line) for line in lines)])
+    lines = jax.tree.map(lambda line: -(1 + fraction(line)) / 2 * line * log_or_zero(line), beliefs[1:])
+    return problem.total(problem.all_copies(Edges(by_pair, *lines)))
 
 
-def is_exact(method: Any, shape: tuple[int, ...], fraction: Any) -> bool:
+def _is_exact(method: Any, shape: tuple[int, ...], fraction: Any) -> bool:
     """Raise for an unknown method, and for what the exact one cannot do."""
     if not (isinstance(method, str) and method in ("bethe", "exact")):
         raise ValueError(f'method must be "bethe" or "exact", got {method!r}')
@@ -82,7 +96,7 @@ def is_exact(method: Any, shape: tuple[int, ...], fraction: Any) -> bool:
 
 
 def check_method_for_shape(method: Any, tol: Any, max_iter: Any, shape: tuple[int, ...], fraction: Any) -> Method:
-    exact = is_exact(method, shape, fraction)
+    exact = _is_exact(method, shape, fraction)
     if arrays.is_traced(tol, max_iter):
         raise TypeError("tol and max_iter must be plain numbers here, and static under jit")
     check_stopping(tol, max_iter, np.dtype(np.float32), (), False)
@@ -90,7 +104,19 @@ def check_method_for_shape(method: Any, tol: Any, max_iter: Any, shape: tuple[in
 
 
 def check_method(method: Any, tol: Any, max_iter: Any, arguments: Arguments) -> Method:
-    chosen = check_method_for_shape(method, tol, max_iter, arguments.shape, arguments.fraction)
-    if chosen.is_exact:
-        arguments.require_dense('method="exact"')
-    return chosen
+    if not (isinstance(method, str) and method == "exact"):
+        return check_method_for_shape(method, tol, max_iter, arguments.shape, arguments.fraction)
+    arguments.require_dense('method="exact"')
+    (n, m), counts = arguments.shape, arguments.col_counts
+    if counts is None:
+        return check_method_for_shape(method, tol, max_iter, (n, m), arguments.fraction)
+    if not arrays.is_readable(counts):
+        raise TypeError('method="exact" repeats the columns, so col_counts must be concrete, not traced')
+    copies = int(np.fmax(np.asarray(counts), 1).sum(-1).max(initial=0)) + (
+        n == 0 or m == 0
+    )  # as `Arguments.problem` has them
+    if max(n, m) * copies > MAX_DENSE_ENTRIES:
+        raise ValueError(f'method="exact" repeats the columns, and col_counts add up to {copies:,}: use "bethe"')
+    return dataclasses.replace(
+        check_method_for_shape(method, tol, max_iter, (n, copies), arguments.fraction), copies=copies
+    )

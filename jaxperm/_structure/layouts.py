@@ -2,56 +2,139 @@
 
 In a tile the batch comes last, as `lanes`, and a single matrix has no such axis. An array over pairs is
 `(n, m, lanes)` or `(e, lanes)`, and an array over the lines of a side is `(n, lanes)` or `(m, lanes)`.
+A column with a count is stored once, and a sum along a row takes it that many times.
 """
 
+import abc
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxperm._input.problem import COLS, ROWS, Edges, Pattern
-from jaxperm._structure import sums
+from jaxperm._batching.plans import MAX_SIDE_BY_SIDE
+from jaxperm._input.problem import COLS, ROWS, Edges, Pattern, Problem
+from jaxperm._structure.arithmetic import add_up, finite_or_zero, less_both
 
+# The complement of a share above this is the sum of the other shares, since 1 − share would cancel.
+# It is well above one half so that tied shares never both count.
+DOMINANT = 0.75
 _IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+# The terms of a larger matrix are folded as they are made, and never all stored. On one 2,000 × 2,000 that saves a
+# quarter of the time, in page faults.
+_CACHED_ENTRIES, _FOLDS = 2**18, 10
 
 
-@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Dense:
-    shape: tuple[int, ...]
-    plain: bool = False  # sums as JAX writes them: the fast forms have slow transposes
+class Layout(abc.ABC):
+    shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    counts: Array | None = None  # of each column's copies; None for one each
 
-    def sum(self, terms: Array, side: int, fused: bool = False) -> Array:
-        """`fused` says that the terms are used nowhere else."""
-        return terms.sum(1 - side) if self.plain else sums.add_up(terms, 1 - side, fused)
+    @abc.abstractmethod
+    def sum_once(self, terms: Array, side: int) -> Array:
+        """Each line's sum, as if no column had copies."""
 
+    @abc.abstractmethod
     def max(self, terms: Array, side: int) -> Array:
-        return terms.max(1 - side) if self.plain else sums.largest(terms, 1 - side)
+        """The lowest number of the dtype for a line without pairs."""
 
+    @abc.abstractmethod
     def spread(self, line: Array, side: int) -> Array:
         """A value for each line, shaped to broadcast against the pairs."""
-        return lax.expand_dims(line, (1 - side,))
 
+    @abc.abstractmethod
     def index(self, like: Array, side: int) -> Array:
         """The row or column of each pair."""
-        return lax.broadcasted_iota(jnp.int32, like.shape, side)
+
+    def largest(self, terms: Array) -> Array:
+        """Over all pairs of each lane."""
+        return terms.max(0)
+
+    def total(self, terms: Array) -> Array:
+        return self.all_copies(terms).sum(0)
+
+    def all_copies(self, pairs: Array) -> Array:
+        return pairs if self.counts is None else pairs * self.spread(self.counts.astype(pairs.dtype), COLS)
+
+    def all_lines(self, line: Array, side: int) -> Array:
+        return line if self.counts is None or side == ROWS else line * self.counts.astype(line.dtype)
+
+    def sum(self, terms: Array, side: int) -> Array:
+        return self.sum_once(self.all_copies(terms) if side == ROWS else terms, side)
+
+    def sum_and_rest(self, terms: Array, side: int) -> tuple[Array, Array]:
+        """Each line's sum of non-negative terms; and where one is dominant, the sum of the others."""
+        total = self.sum(terms, side)
+        return total, self.sum(jnp.where(terms > self.spread(DOMINANT * total, side), 0, terms), side)
+
+    def log_none_of(self, chances: Array) -> Array:
+        """Σ_i log(1 − chances) for each column. It is accurate while no chance is near 1."""
+        return self.sum(jnp.log1p(-jnp.minimum(chances, 1 - jnp.finfo(chances.dtype).eps)), COLS)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class EdgeList:
-    shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})
-    pattern: Pattern
+class Dense(Layout):
+    def sum_once(self, terms: Array, side: int) -> Array:
+        if terms.ndim > 2 and side == COLS:
+            return terms.sum(0)
+        if terms.ndim == 2 and terms.size > _CACHED_ENTRIES:
+            terms = _fold(jnp.add, terms, 1 - side, _FOLDS)
+        return add_up(terms, 1 - side)
 
-    def sum(self, terms: Array, side: int, fused: bool = False) -> Array:
+    def max(self, terms: Array, side: int) -> Array:
+        return terms.max(1 - side)
+
+    def spread(self, line: Array, side: int) -> Array:
+        return lax.expand_dims(line, (1 - side,))
+
+    def index(self, like: Array, side: int) -> Array:
+        return lax.broadcasted_iota(jnp.int32, like.shape, side)
+
+    def largest(self, terms: Array) -> Array:
+        return terms.max((0, 1))
+
+    def total(self, terms: Array) -> Array:
+        return add_up(self.sum(terms, ROWS))
+
+    def sum_and_rest(self, terms: Array, side: int) -> tuple[Array, Array]:
+        """Matrices side by side take one pass, which keeps the largest term apart."""
+        if terms.ndim == 2:
+            return super().sum_and_rest(terms, side)
+
+        def merge(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+            return lax.max(a[0], b[0]), a[1] + b[1] + lax.min(a[0], b[0])
+
+        terms, zero = self.all_copies(terms) if side == ROWS else terms, jnp.zeros_like(terms, shape=())
+        top, rest = lax.reduce((terms, jnp.zeros_like(terms)), (zero, zero), merge, (1 - side,))
+        return top + rest, rest
+
+    def log_none_of(self, chances: Array) -> Array:
+        """With one logarithm for several rows: one for each pair would cost as much as four sweeps."""
+
+        def either(a: Array, b: Array) -> Array:
+            return a + b * (1 - a)  # rounding 1 − a for each of n² small chances would add up to too much
+
+        parts = len(chances) if len(chances) <= MAX_SIDE_BY_SIDE else _FOLDS
+        return super().log_none_of(_fold(either, jnp.minimum(chances, 1), 0, parts))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class EdgeList(Layout):
+    pattern: Pattern = dataclasses.field(kw_only=True)
+
+    def sum_once(self, terms: Array, side: int) -> Array:
         return scatter("add", 0, self.shape[side], self.pattern.index(side), terms)
 
     def max(self, terms: Array, side: int) -> Array:
-        """The lowest number of the dtype for a line without pairs."""
-        return scatter("max", sums.lowest(terms.dtype), self.shape[side], self.pattern.index(side), terms)
+        lowest = -jnp.inf if jnp.issubdtype(terms.dtype, jnp.floating) else jnp.iinfo(terms.dtype).min
+        return scatter("max", lowest, self.shape[side], self.pattern.index(side), terms)
 
     def spread(self, line: Array, side: int) -> Array:
         return take(line, self.pattern.index(side))
@@ -60,11 +143,17 @@ class EdgeList:
         return self.pattern.index(side)
 
 
-Layout = Dense | EdgeList
+def _fold(combine: Callable[[Array, Array], Array], terms: Array, axis: int, parts: int) -> Array:
+    """Shorten an axis by combining equal slices of it."""
+    parts = min(parts, terms.shape[axis])
+    *slices, rest = jnp.split(terms, terms.shape[axis] // parts * np.arange(1, parts + 1), axis)
+    return jnp.concatenate([functools.reduce(combine, slices), rest], axis)
 
 
-def layout_of(pairs: Array, pattern: Pattern | None, plain: bool = False) -> Layout:
-    return Dense(pairs.shape[:2], plain) if pattern is None else EdgeList(pattern.shape, pattern)
+def layout_of(tile: Problem) -> Layout:
+    if tile.pattern is None:
+        return Dense(tile.edges.pairs.shape[:2], tile.counts)
+    return EdgeList(tile.pattern.shape, tile.counts, pattern=tile.pattern)
 
 
 def _flat(index: Array) -> Array:
@@ -77,35 +166,25 @@ def take(line: Array, index: Array) -> Array:
 
 
 def scatter(combine: str, start: float, size: int, index: Array, terms: Array) -> Array:
-    """In each lane, combine the terms that share an index, by "add" or "max"."""
+    """In each lane, combine the terms that share an index, by "add", "min" or "max"."""
     shape = (size, *index.shape[1:])
     target = jnp.full(math.prod(shape), start, terms.dtype).at[_flat(index)]
     return getattr(target, combine)(terms, **_IN_RANGE).reshape(shape)
 
 
-def inner_products(layout: Layout, first: Array, second: Array) -> tuple[Array, ...]:
-    """For each lane, the sums over all pairs of first², first × second and second²."""
-    products = sums.inner_products(first, second)
-    return sums.add_up_each(products, 0) if isinstance(layout, Dense) else products
-
-
-def overall_max(layout: Layout, terms: Array) -> Array:
-    return sums.largest(sums.largest(terms) if isinstance(layout, Dense) else terms)
-
-
 def line_max(layout: Layout, terms: Array, unmatched: Array | None, side: int) -> Array:
     """The largest of each line's terms and its unmatched logit; 0 where that is not finite."""
     top = layout.max(terms, side)
-    return sums.finite_or_zero(top if unmatched is None else jnp.maximum(top, unmatched))
+    return finite_or_zero(top if unmatched is None else jnp.maximum(top, unmatched))
 
 
 def shifted(layout: Layout, logits: Edges, rows: Array, cols: Array) -> Edges:
     """The logits less a constant along each line, which changes every matching's logit alike."""
-    pairs = sums.less_both(logits.pairs, layout.spread(rows, ROWS), layout.spread(cols, COLS))
+    pairs = less_both(logits.pairs, layout.spread(rows, ROWS), layout.spread(cols, COLS))
     return Edges(pairs, logits.rows - rows, logits.cols - cols) if logits.has_slack else Edges(pairs)
 
 
 def is_valid(layout: Layout, logits: Edges) -> Array:
     """For each lane, whether no logit is +inf, the mark of `Problem.marked_logits`."""
     lines = [layout.max(logits.pairs, ROWS), *(logits[1:] if logits.has_slack else ())]
-    return sums.largest(jnp.concatenate(lines)) < jnp.inf
+    return jnp.concatenate(lines).max(0) < jnp.inf

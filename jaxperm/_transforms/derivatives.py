@@ -37,7 +37,12 @@ def with_derivative(function: Callable[..., Any], rule: Callable[..., Any]) -> C
         return jax.tree.unflatten(structure, outputs)
 
     call.defjvp(rule, symbolic_zeros=True)
-    return call
+
+    def call_if_traced(static: Any, *primals: Any) -> Any:
+        is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(primals))
+        return (call if is_traced else function)(static, *primals)
+
+    return call_if_traced
 
 
 def _hide(rule: Callable[[Any, Any], list[Array]], primals: Any, like: list[Array]) -> list[Array]:

@@ -28,15 +28,3 @@ def with_default_settings(function: Callable[Parameters, Result]) -> Callable[Pa
             return function(*args, **kwargs)
 
     return wrapped
-
-
-def compiled(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
-    """`jax.jit` for calls outside of it. Under `grad` it would trace the solver for the value alone as well."""
-    jitted = jax.jit(function)
-
-    @functools.wraps(function)
-    def wrapped(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Result:
-        is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(args))
-        return (function if is_traced else jitted)(*args, **kwargs)
-
-    return wrapped

@@ -14,8 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxperm._batching.loops import Tree, select, while_loop
-from jaxperm._estimators.route import EDGES_PER_STEP, Steps
-from jaxperm._structure.sums import stored
+from jaxperm._estimators.estimate.route import EDGES_PER_STEP, Steps
 
 _CHOICES = EDGES_PER_STEP + 1  # the last is to take none of the step's edges
 # A used line rules out the choices that need it: its own edge for a column, and every edge for the row.
@@ -63,6 +62,10 @@ class _Tape(NamedTuple):
 
 def _at(array: Array, index: Array) -> Array:
     return array.at[index].get(**_IN_RANGE)
+
+
+def stored(x: Array) -> Array:
+    return x / (1 + 0 * x)
 
 
 def _stored_index(index: Array) -> Array:

@@ -11,8 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxperm._structure.sums import weigh
-
 # The signs of this many rows fill the vector lanes, and with those of the next ones the cache. Chosen at n = 14 and 24.
 _INNER_ROWS, _OUTER_ROWS = 7, 8
 # How many times the sum of the terms' sizes may exceed their sum: an error of about 1e-5, or 1e-11 in float64.
@@ -36,7 +34,7 @@ def log_permanent(weights: Array) -> tuple[Array, Array]:
     def chunk(base: Array) -> tuple[Array, Array]:
         factors = (a[:, None] + b for a, b in zip(outer, inner + base[:, None], strict=True))
         terms = functools.reduce(operator.mul, factors)
-        return jnp.sum(weigh(terms, inner_sign, 1) * outer_sign), jnp.abs(terms).sum()
+        return jnp.sum(lax.dot(terms, inner_sign, precision=lax.Precision.HIGHEST) * outer_sign), jnp.abs(terms).sum()
 
     totals, sizes = lax.map(chunk, weights[0] + rest.T)
     total = jnp.sum(totals * rest_sign)

@@ -11,13 +11,14 @@ from jax import Array, lax
 
 from jaxperm._batching.plans import Plan
 from jaxperm._batching.stacks import in_tiles
-from jaxperm._estimators import glynn, log_subsets, subsets
+from jaxperm._estimators.exact import glynn, log_subsets, subsets
+from jaxperm._estimators.exact.copies import of_one_copy, repeated
 from jaxperm._estimators.scaling import scale_by_prices, scale_square_stack
-from jaxperm._input.arguments import Arguments
 from jaxperm._input.checks import check_arguments
 from jaxperm._input.problem import Edges, Problem, nan_unless, per_matrix
 from jaxperm._structure.assignment import tightened
 from jaxperm._transforms.derivatives import dense_tangent, with_derivative
+from jaxperm._transforms.programs import compiled
 from jaxperm._transforms.settings import with_default_settings
 
 # The subsets of 26 columns take about a gigabyte with their gradient, and 26! is still within float32's range.
@@ -70,13 +71,16 @@ def _log_marginals(problem: Problem) -> Edges:
     return logs if n <= m else logs.transposed()
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(compiled, static_argnums=0)
 def _in_tiles(function: Callable[[Problem], Any], problem: Problem) -> Any:
     n, m = problem.shape
     goes_side_by_side = not problem.edges.has_slack and n <= subsets.MAX_SIDE_BY_SIDE and function is not _log_marginals
 
     def size(plan: Plan) -> int:
-        return _LANES if plan.on_cpu and goes_side_by_side else plan.tile(2 ** min(n, m) * max(n, m))
+        if plan.on_cpu:
+            return _LANES if goes_side_by_side else plan.tile(2 ** min(n, m) * max(n, m))
+        keeps_tables = problem.edges.has_slack or function is _log_marginals  # one for each line of the longer side
+        return plan.tile(2 ** min(n, m) * max(n, m) if keeps_tables else 2**n + n * n)
 
     return in_tiles(function, problem, len(problem.batch_shape), size)
 
@@ -89,7 +93,7 @@ def _in_tiles_jvp(function: Callable[[Problem], Any], primals: tuple[Problem], t
     return _differentiate_whole(function, problem, direction)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(compiled, static_argnums=0)
 def _differentiate_whole(function: Callable[[Problem], Any], problem: Problem, direction: Edges) -> Any:
     """Second and higher derivatives go through the sum itself, for the whole stack at once."""
     batch = problem.batch_shape
@@ -104,27 +108,25 @@ def _differentiate_whole(function: Callable[[Problem], Any], problem: Problem, d
 _compute = with_derivative(_in_tiles, _in_tiles_jvp)
 
 
-def exact_value(problem: Problem) -> Array:
-    return _compute(_values_alone, problem.dense())
+@functools.partial(compiled, static_argnums=1)
+def exact_value(problem: Problem, copies: int = 0) -> Array:
+    """`copies` is the most that the counts of a matrix add up to, if it has any."""
+    return _compute(_values_alone, repeated(problem, copies))
 
 
-def exact_value_and_beliefs(problem: Problem) -> tuple[Array, Edges]:
-    dense = problem.dense()
+@functools.partial(compiled, static_argnums=1)
+def exact_value_and_beliefs(problem: Problem, copies: int = 0) -> tuple[Array, Edges]:
+    dense = repeated(problem, copies)
     value, gradient = _compute(_values_and_gradients, dense)
     if not problem.from_logits:  # a slope at a weight of 0 may have overflowed
         gradient = jax.tree.map(lambda x, w: jnp.minimum(x, jnp.finfo(x.dtype).max) * w, gradient, dense.edges)
-    return value, gradient._replace(pairs=problem.gather(gradient.pairs, 0))
+    return value, of_one_copy(problem, gradient, 0)
 
 
-def exact_log_beliefs(problem: Problem) -> Edges:
+@functools.partial(compiled, static_argnums=1)
+def exact_log_beliefs(problem: Problem, copies: int = 0) -> Edges:
     """For a problem in logits. The unmatched parts are never None."""
-    logs = _compute(_log_marginals, problem.dense())
-    return logs._replace(pairs=problem.gather(logs.pairs, -jnp.inf))
-
-
-@jax.jit
-def _exact(arguments: Arguments) -> Array:
-    return exact_value(arguments.problem())
+    return of_one_copy(problem, _compute(_log_marginals, repeated(problem, copies)), -jnp.inf)
 
 
 @with_default_settings
@@ -154,4 +156,4 @@ def log_permanent_exact(
     arguments = check_arguments(weights, from_logits, row_mask, col_mask, unmatched_rows, unmatched_cols)
     require_affordable(arguments.shape)
     arguments.require_dense("log_permanent_exact")
-    return _exact(arguments)
+    return exact_value(arguments.problem())

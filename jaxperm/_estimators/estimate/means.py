@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxperm._batching.loops import only_if, while_loop
-from jaxperm._estimators import frontier
+from jaxperm._estimators.estimate import frontier
+from jaxperm._estimators.estimate.route import plan_steps
 from jaxperm._estimators.proposal import build_proposal
-from jaxperm._estimators.route import plan_steps
 from jaxperm._estimators.sampled import LEAST_EFFECTIVE, average_draws
 from jaxperm._input.problem import COLS, ROWS, SIDES, Edges, Pattern, Problem
 

@@ -13,9 +13,9 @@ from jax import Array, lax
 from jaxperm._batching.stacks import for_each_with_key, over_items
 from jaxperm._bethe.derivatives import fixed_point
 from jaxperm._bethe.logs import beliefs_and_duals
-from jaxperm._estimators.exact import exact_value_and_beliefs
-from jaxperm._estimators.frontier import TAPE_BYTES
-from jaxperm._estimators.means import Found, estimate_one
+from jaxperm._estimators.estimate.frontier import TAPE_BYTES
+from jaxperm._estimators.estimate.means import Found, estimate_one
+from jaxperm._estimators.exact.api import exact_value_and_beliefs
 from jaxperm._input import arrays
 from jaxperm._input.arguments import Arguments
 from jaxperm._input.checks import check_arguments
@@ -23,6 +23,7 @@ from jaxperm._input.options import check_stopping, first_of, warn
 from jaxperm._input.problem import COLS, ROWS, Edges, Pattern, Problem, nan_unless, per_matrix
 from jaxperm._structure.layouts import layout_of, shifted
 from jaxperm._transforms.derivatives import dense_tangent, no_tangent, with_derivative
+from jaxperm._transforms.programs import compiled
 from jaxperm._transforms.settings import with_default_settings
 
 # The exact sum takes about a second at these sizes: the side of a square matrix, and else n m 2^min(n, m).
@@ -65,14 +66,14 @@ def _guided(problem: Problem, messages: Array) -> tuple[Problem, Edges, Array]:
     """One balanced matrix as weights scaled by its duals, its beliefs, and what the scaling took from its value."""
     # The rounds' floor under 1 − B keeps the scaled weight of a certain pair in range.
     logs, duals = beliefs_and_duals(problem, messages, math.log(jnp.finfo(messages.dtype).eps))
-    logits = shifted(layout_of(messages, problem.pattern), problem.edges, *duals)
+    logits = shifted(layout_of(problem), problem.edges, *duals)
     weights, beliefs = jax.tree.map(jnp.exp, (logits, logs))
     if not logits.has_slack:
         weights, beliefs = (Edges(edges.pairs, *map(jnp.zeros_like, duals)) for edges in (weights, beliefs))
     return Problem(weights, False, problem.pattern), beliefs, duals[ROWS].sum() + duals[COLS].sum()
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(compiled, static_argnums=0)
 def _by_chance(width: int, key: Array, problem: Problem) -> Found:
     """For a problem in logits with no more columns than rows."""
     batch, dtype = problem.batch_shape, problem.edges.pairs.dtype
@@ -121,7 +122,7 @@ def _by_chance_jvp(width: int, primals: tuple[Array, Problem], tangents: tuple[A
 _random_estimate = with_derivative(_by_chance, _by_chance_jvp)
 
 
-@functools.partial(jax.jit, static_argnames="width")
+@functools.partial(compiled, static_argnames="width")
 def _estimate(key: Array, arguments: Arguments, width: int) -> Estimate:
     listed = arguments.problem().in_logits()
     if _is_cheap(listed):

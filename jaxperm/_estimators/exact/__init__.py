@@ -1,0 +1,1 @@
+"""The exact permanent: sums over subsets, and Glynn's formula."""

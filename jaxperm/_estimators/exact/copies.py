@@ -1,0 +1,32 @@
+"""Columns with counts, written out as their copies. Only the exact method does that."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxperm._input.problem import Edges, Problem, forbidden
+
+
+def columns_of_copies(counts: Array, width: int) -> Array:
+    """`(..., width)` the column of each copy, and the number of columns where there are no more."""
+    return (jnp.cumsum(counts, -1)[..., None, :] <= jnp.arange(width)[:, None]).sum(-1, dtype=jnp.int32)
+
+
+def repeated(problem: Problem, width: int) -> Problem:
+    """A dense problem without counts. Columns beyond a matrix's copies are padding."""
+    dense = problem.dense()
+    if problem.counts is None:
+        return dense
+    (pairs, rows, cols), index = dense.edges, columns_of_copies(problem.counts, width)
+    pairs = jnp.take_along_axis(pairs, index[..., None, :], -1, mode="fill", fill_value=forbidden(problem.from_logits))
+    cols = jnp.take_along_axis(cols, index, -1, mode="fill", fill_value=0 if problem.from_logits else 1)
+    return Problem(Edges(pairs, rows, cols), problem.from_logits)
+
+
+def of_one_copy(problem: Problem, edges: Edges, fill: float) -> Edges:
+    """Results for `repeated(problem)`, at the problem's own edges."""
+    pairs, rows, cols = edges
+    if problem.counts is not None:
+        first = jnp.cumsum(problem.counts, -1) - problem.counts
+        pairs = jnp.take_along_axis(pairs, first[..., None, :], -1, mode="clip")
+        cols = jnp.take_along_axis(cols, first, -1, mode="clip")
+    return Edges(problem.gather(pairs, fill), rows, cols)

@@ -1,0 +1,99 @@
+"""The divergence of one distribution over matchings from another, as that of Bregman for the log-partition."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxperm._batching.loops import only_if
+from jaxperm._batching.stacks import in_lanes, over_items, search
+from jaxperm._bethe.frames import by_structure
+from jaxperm._input.arrays import is_readable
+from jaxperm._input.problem import ROWS, Edges, Problem, nan_unless
+from jaxperm._input.sparse import first_listings
+from jaxperm._learning.methods import Method
+from jaxperm._structure.assignment import find_heaviest
+from jaxperm._structure.layouts import layout_of
+from jaxperm._transforms.programs import compiled
+
+
+def kl_divergence(own: Problem, other: Problem, methods: tuple[Method, Method]) -> tuple[Array, Array]:
+    """For problems in logits, of one shape and batch. Also which matrices converged."""
+    value, beliefs, converged = methods[0].value_and_beliefs(own)
+    other_value, other_converged = methods[1].value(other)
+    divergence, clashes, has_clash = _compare(own, other, beliefs, value, other_value)
+    if not is_readable(has_clash) or has_clash.any():
+        divergence = _infinite_where_taken(divergence, own, clashes, has_clash)
+    return divergence, converged & other_converged
+
+
+@compiled
+def _compare(
+    own: Problem, other: Problem, beliefs: Edges, value: Array, other_value: Array
+) -> tuple[Array, Edges, Array]:
+    """The divergence over the edges that both allow; those that only `own` allows; and which matrices have any."""
+    theirs = _logits_at(own, other)
+    if not own.edges.has_slack:
+        theirs = Edges(theirs.pairs)
+    elif not theirs.has_slack:
+        theirs = Edges(theirs.pairs, *(jnp.full_like(line, -jnp.inf) for line in own.edges[1:]))
+    clashes = jax.tree.map(lambda x, y: (x > -jnp.inf) & (y == -jnp.inf), own.edges, theirs)
+
+    def difference(x: Array, y: Array, belief: Array) -> Array:
+        counts = (belief > 0) & (y > -jnp.inf)
+        return jnp.where(counts, y, 0) - jnp.where(counts, x, 0)
+
+    # A row's beliefs add up to 1 only within `tol`, which would let a large constant along it through.
+    changes = jax.tree.map(difference, own.edges, theirs, beliefs)
+    by_pair = own.all_copies(Edges(beliefs.pairs)).pairs
+    mass, mean = (own.line_sums(by_pair * x, ROWS) for x in (1, changes.pairs))
+    if beliefs.has_slack:
+        mass, mean = mass + beliefs.rows, mean + beliefs.rows * changes.rows
+    expected = (mean / jnp.where(mass > 0, mass, 1)).sum(-1)
+    if beliefs.has_slack:
+        expected += (own.all_copies(beliefs).cols * changes.cols).sum(-1)
+
+    exist = (value != -jnp.inf) & (other_value != -jnp.inf)
+    divergence = jnp.where(exist, other_value, 0) - jnp.where(exist, value + expected, 0)
+    divergence -= lax.stop_gradient(jnp.minimum(divergence, 0))  # only rounding makes it negative
+    is_valid = ~jnp.isnan(value) & ~jnp.isnan(other_value) & _are_alike(own, other)
+    return divergence + nan_unless(is_valid, divergence.dtype), clashes, own.total(clashes) > 0
+
+
+def _are_alike(own: Problem, other: Problem) -> Array:
+    """Whether the fractions and the counts agree, where they were traced and could not be checked."""
+    fractions, counts = (
+        [1 if x is None else x for x in pair] for pair in ((own.fraction, other.fraction), (own.counts, other.counts))
+    )
+    return jnp.equal(*fractions) & jnp.atleast_1d(jnp.equal(*counts)).all(-1)
+
+
+def _logits_at(own: Problem, other: Problem) -> Edges:
+    """The other's logits, at the pairs that `own` stores."""
+    if own.pattern is None or other.pattern is None:
+        return other.edges._replace(pairs=own.gather(other.dense().edges.pairs, -jnp.inf))
+
+    def look_up(logits: Array, *indices: Array) -> Array:
+        rows, cols = jnp.append(jnp.where(logits > -jnp.inf, indices[0], -1), indices[2]), jnp.append(*indices[1::2])
+        return logits.at[search(first_listings, rows, cols)[len(logits) :]].get(mode="fill", fill_value=-jnp.inf)
+
+    indices = other.pattern.rows, other.pattern.cols, own.pattern.rows, own.pattern.cols
+    return other.edges._replace(pairs=over_items(look_up, len(own.batch_shape))(other.edges.pairs, *indices))
+
+
+@compiled
+def _infinite_where_taken(divergence: Array, own: Problem, clashes: Edges, has_clash: Array) -> Array:
+    """The beliefs cannot tell which edges some matching takes, since they underflow. The structure can."""
+
+    def is_taken(tile: tuple[Problem, Edges, Array]) -> Array:
+        (problem, clashes, wanted), layout = tile, layout_of(tile[0])
+
+        def look(_: Array) -> Array:
+            best = find_heaviest(layout, problem.marked_logits(), wanted)
+            kept = by_structure(layout, best, keep_negligible=True).logits
+            pairs, *lines = jax.tree.leaves(jax.tree.map(lambda x, clash: (x > -jnp.inf) & clash, kept, clashes))
+            return best.feasible & jnp.concatenate([layout.max(pairs.astype(jnp.int32), ROWS) > 0, *lines]).any(0)
+
+        return only_if(wanted.any(), look, wanted, reads=tile)
+
+    inputs = lax.stop_gradient(own), clashes, has_clash & ~jnp.isnan(divergence)
+    return jnp.where(in_lanes(is_taken, inputs, has_clash.ndim, own.pair_shape), jnp.inf, divergence)

@@ -1,0 +1,30 @@
+"""Sums of logits that keep their digits."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def add_up(terms: Array, axis: int = 0) -> Array:
+    if not jnp.issubdtype(terms.dtype, jnp.floating):
+        return terms.sum(axis)
+    if axis == terms.ndim - 1 or axis == 0:
+        ones = jnp.ones(terms.shape[axis], terms.dtype)
+        return jnp.tensordot(*((terms, ones) if axis else (ones, terms)), 1, precision=lax.Precision.HIGHEST)
+    return jnp.einsum("ij,ijl->il", jnp.ones(terms.shape[:2], terms.dtype), terms, precision=lax.Precision.HIGHEST)
+
+
+def finite_or_zero(x: Array) -> Array:
+    return jnp.where(jnp.abs(x) < jnp.inf, x, 0)
+
+
+def less_both(entries: Array, first: Array, second: Array) -> Array:
+    """`entries - first - second` for finite shifts, rounded against nothing larger than the result."""
+    both = first + second
+    seen = both - first
+    return (entries - both) - ((first - (both - seen)) + (second - seen))  # Knuth's error of a sum
+
+
+def whole_sum(terms: Array) -> Array:
+    """The sum along axis 0. Whole nats add up exactly, so large terms of both signs cancel in any order."""
+    whole = jnp.round(terms)
+    return whole.sum(0) + (terms - whole).sum(0)

@@ -1,0 +1,161 @@
+"""The heaviest matching of a tile whose columns have counts, as a flow of least cost.
+
+There is a node for each column, and a last one that holds the unmatched rows and hands out spare copies. Each row always
+sits at the node where its logit less the node's price is highest. A node with too many has an excess. Two steps take turns
+until none has: an auction, which moves many rows a short way, and a search that takes at least one to a node with room.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxperm._batching.loops import select, while_loop
+from jaxperm._input.problem import COLS, ROWS, Edges
+from jaxperm._structure.arithmetic import finite_or_zero
+from jaxperm._structure.layouts import Layout, scatter, take
+from jaxperm._structure.matchings import FREE, Priced, best_partners, opening_prices
+
+
+class _Flow(NamedTuple):
+    nodes: Array  # (n,) where each row sits
+    spare: Array  # (m,) how many copies are unmatched
+    prices: Array  # (m + 1,) of which the last is 0
+    feasible: Array
+
+
+def search(layout: Layout, logits: Edges, wanted: Array) -> Priced:
+    """For logits with slack."""
+    prices = _with_last(opening_prices(layout, logits)[COLS], 0)
+    best, nodes = _best_nodes(layout, _gains(layout, logits, prices), jnp.uint32(0))
+    feasible = wanted & (best > -jnp.inf).all(0)
+
+    def is_open(flow: _Flow) -> Array:
+        return flow.feasible & (_excess(layout, flow) != 0).any(0)
+
+    def phase(carry: tuple[_Flow, Array]) -> tuple[_Flow, Array]:
+        flow, seed = carry
+        moved = _settle(layout, logits, _auction(layout, logits, flow, seed))
+        moved = _settle(layout, logits, _augment(layout, logits, moved, seed))
+        return select(is_open(flow), moved, flow), seed + 1
+
+    start = _settle(layout, logits, _Flow(nodes, jnp.zeros_like(prices[1:], jnp.int32), prices, feasible))
+    flow = while_loop(lambda carry: is_open(carry[0]), phase, (start, jnp.uint32(1)), reads=logits)[0]
+    rows = _own_gains(layout, _gains(layout, logits, flow.prices), flow.nodes)[0]
+    mates = jnp.where(flow.nodes == layout.shape[COLS], FREE, flow.nodes), jnp.where(flow.spare > 0, FREE, 0)
+    return Priced((rows, flow.prices[:-1]), (mates[ROWS], mates[COLS].astype(jnp.int32)), flow.feasible)
+
+
+def _with_last(columns: Array, last: Array | float) -> Array:
+    return jnp.concatenate([columns, jnp.full_like(columns[:1], last)])
+
+
+def _loads(layout: Layout, nodes: Array) -> Array:
+    return scatter("add", 0, layout.shape[COLS] + 1, nodes, jnp.ones_like(nodes))
+
+
+def _excess(layout: Layout, flow: _Flow) -> Array:
+    excess = _loads(layout, flow.nodes)[:-1] + flow.spare - layout.counts
+    return _with_last(excess, -excess.sum(0, dtype=jnp.int32))
+
+
+def _cost_of_sparing(logits: Edges, flow: _Flow) -> Array:
+    return jnp.where(flow.spare > 0, 0, jnp.maximum(flow.prices[:-1] - logits.cols, 0))
+
+
+def _settle(layout: Layout, logits: Edges, flow: _Flow) -> _Flow:
+    """A column that can spare copies at no cost spares all that no row takes."""
+    room = jnp.maximum(layout.counts - _loads(layout, flow.nodes)[:-1], 0)
+    return flow._replace(spare=jnp.where(_cost_of_sparing(logits, flow) == 0, room, 0))
+
+
+def _gains(layout: Layout, logits: Edges, prices: Array) -> Edges:
+    return Edges(logits.pairs - layout.spread(prices[:-1], COLS), logits.rows - prices[-1])
+
+
+def _own_gains(layout: Layout, gains: Edges, nodes: Array) -> tuple[Array, Edges]:
+    """What each row gains where it sits, and the gains with that node ruled out."""
+    is_own, is_free = layout.index(gains.pairs, COLS) == layout.spread(nodes, ROWS), nodes == layout.shape[COLS]
+    own = jnp.where(is_free, gains.rows, layout.max(jnp.where(is_own, gains.pairs, -jnp.inf), ROWS))
+    others = Edges(jnp.where(is_own, -jnp.inf, gains.pairs), jnp.where(is_free, -jnp.inf, gains.rows))
+    return finite_or_zero(own), others
+
+
+def _best_nodes(layout: Layout, gains: Edges, seed: Array) -> tuple[Array, Array]:
+    best, col = best_partners(layout, gains.pairs, ROWS, seed)
+    return jnp.maximum(best, gains.rows), jnp.where(best > gains.rows, col, layout.shape[COLS])
+
+
+def _auction(layout: Layout, logits: Edges, flow: _Flow, seed: Array) -> _Flow:
+    """Each node raises its price until its excess would as soon sit elsewhere."""
+    own, others = _own_gains(layout, _gains(layout, logits, flow.prices), flow.nodes)
+    regrets = jnp.maximum(own - jnp.maximum(layout.max(others.pairs, ROWS), others.rows), 0)
+    places, loads = lax.broadcasted_iota(jnp.int32, own.shape, 0), _loads(layout, flow.nodes)
+    nodes, regrets, order = lax.sort((flow.nodes, regrets, places), dimension=0, num_keys=2)
+    ends = jnp.cumsum(loads, 0, dtype=jnp.int32) - loads + _excess(layout, flow)
+    is_evicted = (places < take(ends, nodes)) & (regrets < jnp.inf)
+    rises = scatter("max", 0, len(loads), nodes, jnp.where(is_evicted, regrets, 0))
+    # The last node stops where a column would spare its copies.
+    rises = _with_last(rises[:-1], jnp.minimum(rises[-1], _cost_of_sparing(logits, flow).min(0)))
+
+    prices = flow.prices + (rises - rises[-1])
+    own, others = _own_gains(layout, _gains(layout, logits, prices), flow.nodes)
+    best, nodes = _best_nodes(layout, others, seed)
+    moves = (scatter("max", 0, len(order), order, is_evicted.astype(jnp.int32)) > 0) & (best >= own)
+    return flow._replace(nodes=jnp.where(moves, nodes, flow.nodes), prices=prices)
+
+
+class _Tree(NamedTuple):
+    """Each node's cheapest way to one with room."""
+
+    distance: Array
+    parent: Array  # the next node
+    row: Array  # that moves there; FREE where a spare copy does
+    has_changed: Array
+
+
+def _cheapest_ways(layout: Layout, logits: Edges, flow: _Flow, excess: Array, seed: Array) -> _Tree:
+    own, others = _own_gains(layout, _gains(layout, logits, flow.prices), flow.nodes)
+    costs = Edges(jnp.maximum(layout.spread(own, ROWS) - others.pairs, 0), jnp.maximum(own - others.rows, 0))
+    rows, last = lax.broadcasted_iota(jnp.int32, own.shape, 0), layout.shape[COLS]
+
+    def relax(tree: _Tree) -> _Tree:
+        """A step of Bellman and Ford's method."""
+        gains, targets = _best_nodes(layout, _gains(layout, Edges(-costs.pairs, -costs.rows), tree.distance), seed)
+        by_row = scatter("min", jnp.inf, last + 1, flow.nodes, -gains)
+        row = scatter("max", 0, last + 1, flow.nodes, jnp.where(-gains <= take(by_row, flow.nodes), rows, 0))
+        sparing = _cost_of_sparing(logits, flow) + tree.distance[:-1]
+        by_copy = _with_last(jnp.where(flow.spare > 0, tree.distance[-1], jnp.inf), sparing.min(0))
+        parent = _with_last(jnp.full_like(flow.spare, last), sparing.argmin(0).astype(jnp.int32))
+        way = select(by_copy <= by_row, (by_copy, parent, jnp.int32(FREE)), (by_row, take(targets, row), row))
+        is_nearer = way[0] < tree.distance
+        return _Tree(*select(is_nearer, way, tree[:3]), is_nearer)
+
+    distance, none = jnp.where(excess < 0, 0, jnp.full_like(flow.prices, jnp.inf)), jnp.full_like(excess, FREE)
+    start = _Tree(distance, none, none, none == FREE)
+    return while_loop(lambda tree: tree.has_changed, relax, start, reads=(costs, flow))
+
+
+def _augment(layout: Layout, logits: Edges, flow: _Flow, seed: Array) -> _Flow:
+    """The prices rise until the cheapest ways from all excesses cost nothing, and one unit moves along each arc."""
+    excess, last = _excess(layout, flow), layout.shape[COLS]
+    distance, parent, row, _ = _cheapest_ways(layout, logits, flow, excess, seed)
+    horizon = jnp.where(excess > 0, distance, 0).max(0)
+    feasible = flow.feasible & (horizon < jnp.inf)
+    rises = jnp.where(feasible, jnp.minimum(distance, horizon), 0)
+
+    def to_parents(units: Array) -> Array:
+        return scatter("add", 0, last + 1, jnp.maximum(parent, 0), units.astype(jnp.int32))
+
+    def pass_on(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        sends = carry[0] | ((to_parents(carry[0]) > 0) & (parent >= 0))
+        return sends, sends != carry[0]
+
+    sends = (excess > 0) & feasible
+    sends = while_loop(lambda carry: carry[1], pass_on, (sends, sends), reads=parent)[0]
+    moves = take(jnp.where(sends, row, FREE), flow.nodes) == lax.broadcasted_iota(jnp.int32, flow.nodes.shape, 0)
+    copies = (sends & (row == FREE)).astype(jnp.int32)
+    spare = flow.spare + (to_parents(copies) - copies)[:-1]
+    return _Flow(
+        jnp.where(moves, take(parent, flow.nodes), flow.nodes), spare, flow.prices + (rises - rises[-1]), feasible
+    )
