@@ -66,12 +66,17 @@ def test_outside_jit_a_pass_compiles_once_it_is_needed_and_serves_every_function
 
     loss = jax.grad(lambda x: jaxperm.matching_loss(x, np.arange(9)).sum())
     calls = [functools.partial(jaxperm.log_permanent, from_logits=True, tol=tol) for tol in (1e-3, 1e-4)]
-    calls += [solve, loss, jaxperm.set_loss, lambda x: jaxperm.Matching(x).marginals()]
+    calls += [
+        functools.partial(jaxperm.marginals, from_logits=True),
+        loss,
+        jaxperm.set_loss,
+        lambda x: jaxperm.Matching(x).marginals(),
+    ]
     scale = 0.3
     assert passes_compiled_by(*calls) == ["_begin"]
     scale = 3
     assert passes_compiled_by(*calls) == ["_play_rounds"]
-    assert passes_compiled_by(lambda x: solve(np.where(np.tri(9), x, -np.inf))) == ["_play_rounds"]  # with structure
+    assert passes_compiled_by(lambda x: calls[0](np.where(np.tri(9), x, -np.inf))) == ["_play_rounds"]  # with structure
 
 
 @pytest.mark.parametrize("shape", [(10_000, 10_000), (1_000_000, 8, 8)])

@@ -24,19 +24,33 @@ def while_loop(unfinished: Callable[[Tree], Any], step: Callable[[Tree], Tree], 
     On an accelerator the host waits for the device at each trip, so prefer `repeat`.
     """
     return lax.while_loop(
-        lambda state: unfinished(state).any(),
+        lambda state: _any_of(unfinished(state)),
         lambda state: varying_like(step(state), reads),
         varying_like(start, reads),
     )
 
 
-def repeat(count: int, step: Callable[[Array, Tree], Tree], start: Tree, *, reads: Any) -> Tree:
+def _any_of(flags: Array) -> Array:
+    return count_of(flags) > 0 if flags.ndim else flags
+
+
+def count_of(flags: Array) -> Array:
+    """`flags.sum()` as one kernel. For the CPU, XLA makes three of a sum of over 32, unless it has a second result."""
+    ones, zero = flags.astype(jnp.int32), lax.full_like(flags, 0, jnp.int32, ())
+    if not flags.ndim:
+        return ones
+    return lax.add(
+        *lax.reduce((ones, 0 * ones), (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), range(flags.ndim))
+    )
+
+
+def repeat(count: int, step: Callable[[Array, Tree], Tree], start: Tree, *, reads: Any, unroll: bool = False) -> Tree:
     """A loop of a fixed length, in the manner of `while_loop`."""
 
     def body(state: tuple[Array, Tree], _: None) -> tuple[tuple[Array, Tree], None]:
         return (state[0] + 1, varying_like(step(*state), reads)), None
 
-    return lax.scan(body, (jnp.int32(0), varying_like(start, reads)), length=count)[0][1]
+    return lax.scan(body, (jnp.int32(0), varying_like(start, reads)), length=count, unroll=unroll)[0][1]
 
 
 def only_if(condition: Array, step: Callable[[Tree], Tree], state: Tree, *, reads: Any) -> Tree:

@@ -12,7 +12,9 @@ _CPU_ENTRIES = 2**18
 _ACCELERATOR_ENTRIES = 2**25
 # Matrices up to this size fill the vector lanes side by side, and larger ones alone. Chosen on uniform stacks.
 MAX_SIDE_BY_SIDE = 32
-_MAX_EDGES_SIDE_BY_SIDE = 512
+_MAX_EDGES_SIDE_BY_SIDE, _MAX_CPU_LANES = 512, 64
+# A larger tile costs an accelerator more in memory traffic than in launches. On the CPU only lone matrices are larger.
+WIDE_ENTRIES = 2**17
 
 
 class Plan(NamedTuple):
@@ -29,10 +31,16 @@ class Plan(NamedTuple):
             return self.tile(entries)
         if max(pairs) > (MAX_SIDE_BY_SIDE if len(pairs) == 2 else _MAX_EDGES_SIDE_BY_SIDE):
             return 1
-        return 64 if entries <= 400 else 40  # LLVM unrolls loops of 16 or 32 lanes, and then vectorises them badly
+        # LLVM unrolls loops of 16 or 32 lanes, and then vectorises them badly.
+        return _MAX_CPU_LANES if entries <= 400 else 40
 
 
 CPU, ACCELERATOR = Plan(True), Plan(False)
+
+
+def is_bound_by_launches(lanes: int, entries: int) -> bool:
+    """Whether a tile is an accelerator's, and so small that even a loop's counter costs as much as any other kernel."""
+    return lanes > _MAX_CPU_LANES and entries <= WIDE_ENTRIES
 
 
 def by_platform(function: Callable[[Plan], Tree]) -> Tree:

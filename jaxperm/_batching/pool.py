@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxperm._batching.loops import only_if, while_loop
+from jaxperm._batching.loops import count_of, only_if, while_loop
+from jaxperm._batching.plans import WIDE_ENTRIES
 from jaxperm._batching.stacks import lanes_first, lanes_last
 
 State = TypeVar("State")
@@ -16,8 +17,7 @@ Tree = TypeVar("Tree")
 # A refill costs about a round, for one lane as for all, so it waits until this share of the busy lanes has stopped.
 # Chosen on `trained`, `clouds` and `planted` at n = 20.
 _SHARE_TO_REFILL = 0.3
-# A larger tile costs an accelerator more in memory traffic than in launches. On the CPU only single matrices are larger.
-_WIDE_ENTRIES, _NARROWING = 2**17, 4
+_NARROWING = 4
 
 
 def work_through(
@@ -34,7 +34,7 @@ def work_through(
     of them have finished, and their outputs. It starts the `fresh` lanes anew. `blank(items)` is a state of the right
     shapes. Both take and give the batch last.
     """
-    batch, count = len(pending), pending.sum(dtype=jnp.int32)
+    batch, count = len(pending), count_of(pending)
 
     def fetch(items: Array) -> Any:
         return lanes_last(inputs if batch == 1 else jax.tree.map(lambda x: x.at[items].get(mode="clip"), inputs))
@@ -44,7 +44,7 @@ def work_through(
 
         def trip(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             state, items, vacant, taken, outputs = carry
-            places = taken + jnp.cumsum(vacant, dtype=jnp.int32)
+            places = taken + _running_count(vacant)
             items, taken = jnp.where(vacant, queue.at[places - 1].get(mode="fill", fill_value=batch), items), places[-1]
             state, finished, results = advance(fetch(items), state, *lanes_last((vacant, items < batch)), taken < count)
             finished, results = lanes_first((finished, results), size)
@@ -55,7 +55,7 @@ def work_through(
 
         items = jnp.zeros(size, jnp.int32)
         start = (blank(fetch(items)), items, jnp.ones(size, bool), jnp.int32(0), outputs)
-        return while_loop(lambda carry: (carry[3] < count) | ~carry[2].all(), trip, start, reads=inputs)[4]
+        return while_loop(lambda carry: (carry[3] < count) | ~carry[2], trip, start, reads=inputs)[4]
 
     return only_if(count > 0, drain, outputs, reads=inputs)
 
@@ -68,9 +68,11 @@ def keep_busy(
     A wide tile is not refilled. Its busy lanes are gathered into ever narrower tiles, so that the rest cost nothing.
     """
     lanes = is_busy(state).size
-    is_wide = lanes >= _NARROWING and max(x.size for x in jax.tree.leaves(state)) > _WIDE_ENTRIES
-    left = lanes // _NARROWING if is_wide else has_queue * (1 - _SHARE_TO_REFILL) * is_busy(state).sum()
-    state = while_loop(lambda state: is_busy(state).sum() > left, lambda state: step(fixed, state), state, reads=fixed)
+    is_wide = lanes >= _NARROWING and max(x.size for x in jax.tree.leaves(state)) > WIDE_ENTRIES
+    left = lanes // _NARROWING if is_wide else has_queue * (1 - _SHARE_TO_REFILL) * count_of(is_busy(state))
+    state = while_loop(
+        lambda state: count_of(is_busy(state)) > left, lambda state: step(fixed, state), state, reads=fixed
+    )
     if not is_wide:
         return state
 
@@ -80,7 +82,15 @@ def keep_busy(
         done = keep_busy(step, is_busy, *part, has_queue=False)
         return jax.tree.map(lambda x, part: x.at[..., chosen].set(part, unique_indices=True), state, done)
 
-    return only_if(is_busy(state).any(), narrow, state, reads=fixed)
+    return only_if(count_of(is_busy(state)) > 0, narrow, state, reads=fixed)
+
+
+def _running_count(flags: Array) -> Array:
+    """`cumsum` is five kernels on the CPU."""
+    if len(flags) > 64:
+        return jnp.cumsum(flags, dtype=jnp.int32)
+    places = jnp.arange(len(flags))
+    return jax.vmap(count_of)((places[:, None] >= places) & flags)
 
 
 def _indices_of(flags: Array) -> Array:

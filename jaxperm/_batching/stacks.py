@@ -7,12 +7,12 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxperm._batching.loops import repeat, varying_like
 from jaxperm._batching.plans import Plan, by_size
-from jaxperm._transforms.programs import compiled
 from jaxperm._transforms.settings import with_default_settings
 
 Tree = TypeVar("Tree")
@@ -60,14 +60,17 @@ def with_round_length(function: Callable[[Any], Tree], inputs: Any, shape: tuple
     return _restack(function(_restack(inputs, shape, (length,))), (length,), shape)
 
 
-@functools.partial(compiled, static_argnums=(1, 2))
 def _restack(tree: Tree, old: tuple[int, ...], new: tuple[int, ...]) -> Tree:
-    def restack(x: Array) -> Array:
-        each = x.shape[len(old) :]
-        padding = [(0, math.prod(new) - math.prod(old), 0), *[(0, 0, 0)] * len(each)]
-        return lax.pad(x.reshape(math.prod(old), *each), x.dtype.type(0), padding).reshape((*new, *each))
+    def restack(x: Any) -> Array:
+        """What is in the host's memory anyway is moved there, where a new shape compiles nothing."""
+        is_on_host = not isinstance(x, Array) or (not x.committed and next(iter(x.devices())).platform == "cpu")
+        xp: Any = np if is_on_host else jnp
+        flat = xp.asarray(x).reshape(math.prod(old), *x.shape[len(old) :])[: math.prod(new)]
+        if len(flat) < math.prod(new):
+            flat = xp.concatenate([flat, xp.zeros((math.prod(new) - len(flat), *flat.shape[1:]), x.dtype)])
+        return flat.reshape((*new, *flat.shape[1:]))
 
-    return jax.tree.map(restack, tree)
+    return jax.device_put(jax.tree.map(restack, tree))
 
 
 def over_items(function: Callable[..., Tree], ndim: int) -> Callable[..., Tree]:

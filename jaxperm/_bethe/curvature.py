@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxperm._batching.loops import repeat
+from jaxperm._batching.loops import only_if, repeat
 from jaxperm._batching.stacks import in_lanes
 from jaxperm._bethe.laplacian import build_laplacian, factorise, kept_side, safe_unit
 from jaxperm._bethe.sweep import unmatched_power
@@ -25,6 +25,10 @@ STIFF_BELIEF = 0.25  # stiffening sets in above this
 # After k solves, a mode of curvature κ has 1 − ρ^k of its true response, where ρ = stiffening / (κ + stiffening).
 # This mix of four has 1 − 4ρ³ + 3ρ⁴: all of it for a firm mode, and none for a flat one, along an exact tie.
 _MIX = (0.0, 0.0, 4.0, -3.0)
+_MAX_CG_STEPS = 20_000
+# One large dense matrix tries conjugate gradients, for about as long as the direct solver would take. They need few
+# steps where lines may stay unmatched or the beliefs are well mixed. Chosen on `keypoints`.
+_LEAST_SIDE_FOR_CG, _LINES_PER_CG_STEP = 384, 16
 
 
 class Curvature(NamedTuple):
@@ -108,6 +112,16 @@ def respond(optimum: Problem, forces: Edges) -> Edges:
 
 
 def _solve_tile(tile: tuple[Problem, Edges]) -> Edges:
+    pairs = tile[0].edges.pairs
+    if tile[0].pattern is not None:
+        return _solve(tile, _MAX_CG_STEPS)
+    if pairs.ndim > 2 or min(pairs.shape) < _LEAST_SIDE_FOR_CG:
+        return _solve(tile, None)
+    tried = _solve(tile, min(pairs.shape) // _LINES_PER_CG_STEP)
+    return only_if(jnp.isnan(tried.rows[0] + tried.cols[0]), lambda _: _solve(tile, None), tried, reads=tile)
+
+
+def _solve(tile: tuple[Problem, Edges], steps: int | None) -> Edges:
     """The stiffening is undone by solving again with its force added back. That also mends the rounding."""
     optimum, forces = tile
     layout = layout_of(optimum)
@@ -118,7 +132,7 @@ def _solve_tile(tile: tuple[Problem, Edges]) -> Edges:
     curvature = find_curvature(layout, optimum.edges, optimum.fraction)
     conductances, relief = curvature.conductances, curvature.stiffening / curvature.denominators
     layout = dataclasses.replace(layout, counts=None)
-    remove = factorise(build_laplacian(layout, conductances))
+    remove = factorise(build_laplacian(layout, conductances), steps)
 
     def flows(state: Edges) -> Array:
         """Given α and β, and in place of the pairs the flows of the solve before."""

@@ -10,6 +10,8 @@ from jaxperm._input.problem import COLS, ROWS, Edges
 from jaxperm._structure.arithmetic import add_up
 from jaxperm._structure.layouts import DOMINANT
 
+PENDING = float("inf")  # the residual of a matrix that a later pass has to solve
+
 
 class Settings(NamedTuple):
     """The solver's options, one value for each matrix."""
@@ -24,7 +26,7 @@ class FixedPoint(NamedTuple):
     """What the engine returns, for one copy of each column. The last four are None unless asked for."""
 
     value: Array
-    converged: Array
+    converged: Any
     iterations: Array
     residual: Array
     beliefs: Any = None  # Edges: the derivative of the value in the logits
@@ -36,8 +38,8 @@ class FixedPoint(NamedTuple):
 def log_complements(graph: Graph, rows: Heard) -> Array:
     """Σ_i log(1 − B_ij) for each column, from the rows' beliefs. Without dominant ones, unless the sweep was rough."""
     own = beliefs(graph, rows, ROWS)
-    if rows.rest is not None:
-        own = jnp.where(rows.terms > DOMINANT * graph.layout.spread(rows.total, ROWS), 0, own)
+    if rows.complement is not None:
+        own = jnp.where(own > DOMINANT, 0, own)
     return graph.layout.log_none_of(own)
 
 
@@ -52,11 +54,11 @@ def value(graph: Graph, rows: Heard, cols: Heard, complements: Array, row_shift:
         by_col = layout.all_lines(by_col, COLS)
         return add_up(by_row + by_col if by_row.shape == by_col.shape else jnp.concatenate([by_row, by_col]))
 
-    if rows.rest is None:
+    if rows.complement is None:
         return over_lines(row_shift + jnp.log(rows.total), col_shift + jnp.log(cols.total) + fraction * complements)
     # A dominant belief's complement all but cancels its column's total, so whole nats are added apart.
-    is_dominated = layout.max(rows.terms, ROWS) > DOMINANT * rows.total
-    factors = rows.total * jnp.where(is_dominated, rows.rest / rows.total, 1) ** fraction, cols.total
+    is_dominated = layout.max(rows.terms, ROWS) * (1 / rows.total) > DOMINANT
+    factors = rows.total * jnp.where(is_dominated, rows.complement, 1) ** fraction, cols.total
     nats = [jnp.round(jnp.log(x)) for x in factors]
     by_row, by_col = (jnp.log(x * jnp.exp(-whole)) for x, whole in zip(factors, nats, strict=True))
     return over_lines(nats[ROWS] + row_shift, nats[COLS] + col_shift) + over_lines(

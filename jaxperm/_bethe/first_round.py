@@ -12,7 +12,7 @@ from jax import Array
 from jaxperm._batching.plans import MAX_SIDE_BY_SIDE
 from jaxperm._batching.pool import keep_busy
 from jaxperm._bethe import energy
-from jaxperm._bethe.energy import FixedPoint, Settings
+from jaxperm._bethe.energy import PENDING, FixedPoint, Settings
 from jaxperm._bethe.sweep import Graph, Heard, beliefs, damp, find_total, listen, send, sum_limit, sweep
 from jaxperm._input.problem import COLS, ROWS, Edges, Problem
 from jaxperm._structure.layouts import Layout, layout_of, line_max
@@ -39,8 +39,8 @@ class _State(NamedTuple):
     active: Array
 
 
-def first_round(problem: Problem, settings: Settings, wanted: frozenset[str]) -> tuple[FixedPoint, Array, Array]:
-    """For a tile: its fixed points, which of them are not final, and the columns' totals."""
+def first_round(problem: Problem, settings: Settings, wanted: frozenset[str]) -> tuple[FixedPoint, Array]:
+    """For a tile: its fixed points, where they are not pending, and the columns' totals."""
     layout, lanes, dtype = layout_of(problem), settings.tol.shape, problem.edges.pairs.dtype
     weights, shift = _exponentiate(layout, problem.edges) if problem.from_logits else (problem.edges, 0)
     # Bad input pushes a total out of range, which spares a pass to look for it.
@@ -56,16 +56,17 @@ def first_round(problem: Problem, settings: Settings, wanted: frozenset[str]) ->
     rows = Heard(terms, totals[ROWS], None)
     cols = Heard(send(graph, rows, ROWS, weights.pairs), totals[COLS], None)
     complements, converged = energy.log_complements(graph, rows), residual <= settings.tol
+    is_final = (converged | _is_on_course(settings, residual, sweeps)) & _is_mild(totals, complements)
     point = FixedPoint(
         energy.value(graph, rows, cols, complements, shift, 0),
         converged,
         sweeps,
-        residual,
+        jnp.where(is_final | (settings.max_iter == 0), residual, PENDING),
         beliefs=energy.all_beliefs(graph, rows, cols) if "beliefs" in wanted else None,
         slopes=energy.slopes(graph, rows, cols) if "slopes" in wanted else None,
         messages=energy.messages(graph, cols) if "messages" in wanted else None,
     )
-    return point, ~((converged | _is_on_course(settings, residual, sweeps)) & _is_mild(totals, complements)), cols.total
+    return point, cols.total
 
 
 def _step(fixed: tuple[Graph, Settings], last: _State) -> _State:
@@ -105,7 +106,7 @@ def _first_terms(graph: Graph, init: Array | None) -> Array:
         return pairs
     # A sweep in which each row sends one message to all. For two matrix-vector products, it saves a full one.
     scale = 1 / listen(graph, pairs, ROWS, rough=True).total
-    total = find_total(jnp.dot(scale, pairs, precision="highest"), graph.weights.cols, graph.fraction)
+    total = find_total(graph.layout.weigh(pairs, scale, COLS), graph.weights.cols, graph.fraction)
     return send(graph, Heard(pairs * scale[:, None], total, None), COLS, pairs)
 
 

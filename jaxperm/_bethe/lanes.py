@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxperm._batching.loops import only_if, select
+from jaxperm._batching.loops import count_of, only_if, select
 from jaxperm._batching.pool import keep_busy
 from jaxperm._bethe import energy, frames, rounds
-from jaxperm._bethe.energy import FixedPoint, Settings
+from jaxperm._bethe.energy import PENDING, FixedPoint, Settings
 from jaxperm._bethe.frames import Frame
 from jaxperm._bethe.rounds import SWEEPS_PER_ROUND, Start, Trail
 from jaxperm._bethe.sweep import sweep
@@ -67,21 +67,21 @@ def blank(item: Item) -> Lane:
 
 def advance(
     wanted: frozenset[str], structure: bool, item: Item, lane: Lane, fresh: Array, occupied: Array, has_queue: Array
-) -> tuple[Lane, Array, tuple[FixedPoint, Array]]:
+) -> tuple[Lane, Array, FixedPoint]:
     """Play until enough lanes have stopped. Gives the lanes, which of them leave, and their results.
 
-    Without `structure`, a matrix that needs it leaves too, and is marked beside its result.
+    Without `structure`, a matrix that needs it leaves too, still pending.
     """
     load = functools.partial(_load, item, occupied)
     lane = select(fresh, load(lane), lane) if fresh.ndim else only_if(fresh, load, lane, reads=item)
     if structure:
         waits = lane.progress.status == _WAITING
-        is_time = waits.sum() > has_queue * _SHARE_TO_RESTRUCTURE * occupied.sum()
+        is_time = count_of(waits) > has_queue * _SHARE_TO_RESTRUCTURE * count_of(occupied)
         lane = only_if(is_time, functools.partial(_restructure, "balanced" in wanted, item), lane, reads=item)
     fixed = item.problem.with_edges(lane.frame.logits), item.settings._replace(init=None), lane.is_structured
     lane = lane._replace(progress=keep_busy(_play, lambda x: x.status == _PLAYING, fixed, lane.progress, has_queue))
     finished, waits = (lane.progress.status == status for status in (_FINISHED, _WAITING))
-    return lane, finished if structure else finished | waits, (_read_out(item, lane, wanted), waits)
+    return lane, finished if structure else finished | waits, _read_out(item, lane, wanted)
 
 
 def _load(item: Item, occupied: Array, lane: Lane) -> Lane:
@@ -138,7 +138,7 @@ def _play(fixed: tuple[Problem, Settings, Array], last: Progress) -> Progress:
 
 
 def _read_out(item: Item, lane: Lane, wanted: frozenset[str]) -> FixedPoint:
-    layout, frame, (start, _, sweeps, residual, _) = layout_of(item.problem), lane.frame, lane.progress
+    layout, frame, (start, _, sweeps, residual, status) = layout_of(item.problem), lane.frame, lane.progress
     graph, terms, row_shift = rounds.set_up(layout, frame.logits, start, item.problem.fraction)
     (rows, cols), shifts = sweep(graph, terms), (row_shift, start.col_shift)
     value = energy.value(graph, rows, cols, energy.log_complements(graph, rows), *shifts)
@@ -155,7 +155,7 @@ def _read_out(item: Item, lane: Lane, wanted: frozenset[str]) -> FixedPoint:
 
     exists, valid = jnp.isfinite(frame.offset), frame.offset < jnp.inf
     failure = nan_unless(valid, value.dtype)
-    converged = jnp.where(exists, residual <= item.settings.tol, valid)
+    residual = jnp.where(status == _WAITING, PENDING, residual)
     residual, arrays = jax.tree.map(lambda x: jnp.where(exists, x, failure), (residual, arrays))
     value = jnp.where(exists, frame.offset + value, failure - jnp.inf)
-    return FixedPoint(value, converged, jnp.minimum(sweeps, item.settings.max_iter), residual, **arrays)
+    return FixedPoint(value, None, jnp.minimum(sweeps, item.settings.max_iter), residual, **arrays)

@@ -22,7 +22,7 @@ Solver = Callable[[Array], Array]
 
 # Conjugate gradients stop at this share of the first residual, in units of the square root of the dtype's epsilon.
 _CG_TOLERANCE = 0.03
-_MAX_CG_STEPS = 20_000
+_RIDGE_GROWTH = 8.0
 _CG_FAILURE = 0.01  # with more than this share of the largest excess left, the solution is NaN
 
 
@@ -34,7 +34,7 @@ class Laplacian(NamedTuple):
 
     def across(self, potentials: Array, side: int) -> Array:
         """For each line of `side`, its conductances times the potentials at their other ends."""
-        return self.layout.sum(self.conductances.pairs * self.layout.spread(potentials, 1 - side), side)
+        return self.layout.weigh(self.conductances.pairs, potentials, side)
 
     def leak(self) -> Array:
         """The kept lines' conductance to the ground, directly or through an eliminated line."""
@@ -75,19 +75,20 @@ def build_laplacian(layout: Layout, conductances: Edges) -> Laplacian:
     return Laplacian(layout, conductances, kept, jnp.where(degrees == 0, 1, degrees))
 
 
-def factorise(graph: Laplacian) -> Callable[[Lines, Lines], Lines]:
+def factorise(graph: Laplacian, steps: int | None) -> Callable[[Lines, Lines], Lines]:
     """A function from the rows' and columns' excesses to the α and β that remove them.
 
-    Its second argument is the excess that the caller began with, which says how small is small enough.
+    Its second argument is the excess that the caller began with, which says how small is small enough. `steps` is the
+    most that conjugate gradients may take before they give NaN, or None for a direct solution of a dense tile.
     """
     kept, gone = graph.kept, 1 - graph.kept
-    direct = _direct_solver(graph) if isinstance(graph.layout, Dense) else None
+    direct = _direct_solver(graph) if steps is None else None
 
     def reduce(excess: Lines) -> Array:
         return excess[kept] - graph.across(excess[gone] / graph.degrees, kept)
 
     def solve(excess: Lines, scale: Lines) -> Lines:
-        own = direct(reduce(excess)) if direct else _conjugate_gradients(graph, reduce(excess), reduce(scale))
+        own = direct(reduce(excess)) if direct else _conjugate_gradients(graph, reduce(excess), reduce(scale), steps)
         other = (excess[gone] - graph.across(own, gone)) / graph.degrees
         return (own, other) if kept == ROWS else (other, own)
 
@@ -101,13 +102,27 @@ def _direct_solver(graph: Laplacian) -> Solver:
     unit, rounding = lax.rsqrt(jnp.where(size == 0, 1, size)), 4 * jnp.finfo(size.dtype).eps
     ridge = jnp.where(size == 0, jnp.ones_like(size), rounding)
     matrix = reduced * unit[:, None] * unit[None] + jnp.where(_is_diagonal(reduced), ridge[:, None], 0)
-    solve = _by_elimination(matrix, rounding) if matrix.ndim > 2 and len(matrix) <= MAX_SIDE_BY_SIDE else _by_lu(matrix)
+    solve = (
+        _by_elimination(matrix, rounding)
+        if matrix.ndim > 2 and len(matrix) <= MAX_SIDE_BY_SIDE
+        else _by_cholesky(matrix, rounding)
+    )
     return lambda excess: unit * solve(unit * excess)
 
 
-def _by_lu(matrix: Array) -> Solver:
-    factors = jax.scipy.linalg.lu_factor(jnp.moveaxis(matrix, (0, 1), (-2, -1)))
-    return lambda vector: jax.scipy.linalg.lu_solve(factors, vector.T[..., None])[..., 0].T
+def _by_cholesky(matrix: Array, rounding: float) -> Solver:
+    """Where rounding has left a matrix indefinite, its ridge is raised until it is not."""
+    matrix = jnp.moveaxis(matrix, (0, 1), (-2, -1))
+
+    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        ridge = jnp.where(state[2], _RIDGE_GROWTH * state[1] + rounding, state[1])
+        raised = matrix + jnp.maximum(ridge, 0)[..., None, None] * jnp.eye(matrix.shape[-1], dtype=matrix.dtype)
+        factor = lax.linalg.cholesky(raised, symmetrize_input=False)
+        return factor, ridge, jnp.isnan(factor[..., -1, -1]) & (ridge < 1)
+
+    ridge = jnp.full_like(matrix[..., 0, 0], -rounding / _RIDGE_GROWTH)  # so that the first attempt adds none
+    factor = while_loop(lambda state: state[2], attempt, (matrix, ridge, ridge < 0), reads=matrix)[0]
+    return lambda vector: jax.scipy.linalg.cho_solve((factor, True), vector.T[..., None])[..., 0].T
 
 
 def _by_elimination(matrix: Array, least_pivot: float) -> Solver:
@@ -137,7 +152,7 @@ def _by_elimination(matrix: Array, least_pivot: float) -> Solver:
     return lambda vector: (inverse * ((inverse * vector[None]).sum(1) / pivots)[:, None]).sum(0)
 
 
-def _conjugate_gradients(graph: Laplacian, excess: Array, scale: Array) -> Array:
+def _conjugate_gradients(graph: Laplacian, excess: Array, scale: Array, steps: Any) -> Array:
     """Linear in the edges for each step, and with no matrix."""
     layout, pairs, kept, gone = graph.layout, graph.conductances.pairs, graph.kept, 1 - graph.kept
     ground, eps = graph.conductances.unmatched(kept), jnp.finfo(pairs.dtype).eps
@@ -162,7 +177,7 @@ def _conjugate_gradients(graph: Laplacian, excess: Array, scale: Array) -> Array
         return select(unfinished(state), (solution + length * direction, residual, turned, further, count + 1), state)
 
     def unfinished(state: tuple[Array, ...]) -> Array:
-        return (state[3] > 0) & (jnp.sum(state[1] ** 2, 0) > enough) & (state[4] < _MAX_CG_STEPS)
+        return (state[3] > 0) & (jnp.sum(state[1] ** 2, 0) > enough) & (state[4] < steps)
 
     unit = safe_unit(jnp.maximum(jnp.abs(excess), jnp.abs(scale)))  # squares of small numbers would underflow
     excess, scale = excess / unit, scale / unit
@@ -170,4 +185,5 @@ def _conjugate_gradients(graph: Laplacian, excess: Array, scale: Array) -> Array
     progress = jnp.sum(excess**2 / diagonal, 0)
     start: Any = jnp.zeros_like(excess), excess, excess / diagonal, progress, jnp.zeros_like(progress, jnp.int32)
     solution, residual, *_ = while_loop(unfinished, step, start, reads=(pairs, excess))
-    return unit * solution + nan_unless(jnp.sum(residual**2, 0) <= _CG_FAILURE**2, unit.dtype)
+    limit = enough if isinstance(layout, Dense) else _CG_FAILURE**2  # a dense matrix has the direct solver to turn to
+    return unit * solution + nan_unless(jnp.sum(residual**2, 0) <= limit, unit.dtype)

@@ -22,7 +22,7 @@ def power_as_ratio(bases: Array, exponent: Array, wide: bool = False) -> tuple[A
     coefficients in reverse. They are all positive, so nothing cancels.
     """
     if bases.dtype != jnp.float32:
-        return power(bases, exponent), jnp.ones_like(bases)
+        return power(jnp.maximum(bases, jnp.finfo(bases.dtype).eps), exponent), jnp.ones_like(bases)
     if wide:
         numerator, denominator = power_as_ratio(jnp.sqrt(bases), exponent)
         return numerator**2, denominator**2

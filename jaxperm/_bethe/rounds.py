@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxperm._batching.loops import repeat
+from jaxperm._batching.plans import is_bound_by_launches
 from jaxperm._bethe.sweep import Graph, Heard, beliefs, damp, disagreement, send, sweep
 from jaxperm._input.problem import COLS, ROWS, Edges
 from jaxperm._structure.layouts import Layout, line_max
@@ -65,7 +66,10 @@ def play(graph: Graph, terms: Array, damping: Array | None, sweeps: Array) -> tu
         share = (1 - _INERTIA) * (index + 1 < sweeps).astype(old.dtype)
         return damp(old, share * jnp.minimum(new, jnp.finfo(new.dtype).max) + (1 - share) * old, damping)
 
-    rows, cols = sweep(graph, repeat(SWEEPS_PER_ROUND - 1, update, terms, reads=(graph, damping, sweeps)))
+    unroll = is_bound_by_launches(sweeps.size, terms.size)
+    rows, cols = sweep(
+        graph, repeat(SWEEPS_PER_ROUND - 1, update, terms, reads=(graph, damping, sweeps), unroll=unroll)
+    )
     in_range = (rows.total > 1 / _MAX_TOTAL) & (rows.total < _MAX_TOTAL)
     return rows, cols, jnp.where(in_range, disagreement(graph, rows, cols), 2).max(0)
 
@@ -92,7 +96,7 @@ def _extrapolate(graph: Graph, cols: Heard, change: Array, trail: Trail, may_lea
     own, bend, stride = jnp.minimum(beliefs(graph, cols, COLS), 1), change - trail.change, change + trail.leap
     weights = own * (1.001 - own)  # how far a message moves a belief
     pairs = (bend, bend), (bend, change), (change, change)
-    bending, along, moving = (layout.total(weights * a * b) for a, b in pairs)
+    bending, along, moving = layout.totals(*(weights * a * b for a, b in pairs))
     factor = -along / (bending + limits.tiny)
     factor = jnp.where(bending < _DRIFT_BEND**2 * moving, jnp.maximum(factor, _DRIFT_FACTOR), factor)
     reach = _MAX_LEAP_NATS / (layout.largest(jnp.abs(stride)) + limits.eps)

@@ -17,61 +17,61 @@ from jaxperm._batching.plans import by_size
 from jaxperm._batching.pool import work_through
 from jaxperm._batching.stacks import batch_size, in_lanes, over_batch, with_round_length
 from jaxperm._bethe import lanes
-from jaxperm._bethe.energy import FixedPoint, Settings
+from jaxperm._bethe.energy import PENDING, FixedPoint, Settings
 from jaxperm._bethe.first_round import first_round
-from jaxperm._input.arrays import is_readable
+from jaxperm._input.arrays import is_eager
 from jaxperm._input.problem import Problem
 from jaxperm._transforms.programs import compiled
 
-# Up to this many entries, results that nobody asked for and sweeps that are repeated cost far less than a compilation.
+# Up to this many entries, beliefs that nobody asked for and sweeps that are repeated cost far less than a compilation.
 _SMALL_ENTRIES = 2**20
-_SHARED_FIELDS = frozenset({"beliefs", "messages"})
 
 
 def find_fixed_point(wanted: frozenset[str], problem: Problem, settings: Settings) -> FixedPoint:
     """Solve a problem of any batch shape. `wanted` names the large fields of the result to fill."""
-    if not is_readable(problem, settings):
-        return _solve(wanted, (problem, settings))
-    is_shared = problem.edges.pairs.size <= _SMALL_ENTRIES and wanted <= _SHARED_FIELDS
-    solve = functools.partial(_solve, _SHARED_FIELDS if is_shared else wanted)
-    unwanted: dict[str, Any] = dict.fromkeys(_SHARED_FIELDS - wanted)
-    return with_round_length(lambda x: solve(x)._replace(**unwanted), (problem, settings), problem.batch_shape)
+    if not is_eager(problem, settings):
+        return _play_rounds(wanted, True, problem, settings, *_begin(wanted, problem, settings))
+    is_widened = not wanted and problem.edges.pairs.size <= _SMALL_ENTRIES
 
+    def drive(inputs: tuple[Problem, Settings]) -> FixedPoint:
+        fields = frozenset({"beliefs"}) if is_widened else wanted
+        point, col_total = _begin(fields, *inputs)
+        for structure in (False, True) if math.prod(problem.pair_shape) <= _SMALL_ENTRIES else (True,):
+            if (np.asarray(point.residual) == PENDING).any():
+                point = _play_rounds(fields, structure, *inputs, point, col_total)
+        return point._replace(beliefs=None) if is_widened else point
 
-def _solve(wanted: frozenset[str], inputs: tuple[Problem, Settings]) -> FixedPoint:
-    problem, settings = inputs
-    point, pending, col_total = _begin(wanted, problem, settings)
-    item = lanes.Item(problem, settings, point.iterations, col_total)
-    if is_readable(pending) and math.prod(problem.pair_shape) <= _SMALL_ENTRIES and np.asarray(pending).any():
-        point, pending = _play_rounds(wanted, False, item, point, pending)
-    if not is_readable(pending) or np.asarray(pending).any():
-        point, _ = _play_rounds(wanted, True, item, point, pending)
-    return point
+    with jax.core.eval_context():  # or `grad` would compile each pass again for itself
+        return with_round_length(drive, (problem, settings), problem.batch_shape)
 
 
 @functools.partial(compiled, static_argnums=0)
-def _begin(wanted: frozenset[str], problem: Problem, settings: Settings) -> tuple[FixedPoint, Array, Array | None]:
-    """The results so far, which matrices are pending, and the columns' totals that they go on from."""
+def _begin(wanted: frozenset[str], problem: Problem, settings: Settings) -> tuple[FixedPoint, Array | None]:
+    """The results so far, and the columns' totals that pending matrices go on from."""
     if problem.pattern is None and problem.counts is None and "balanced" not in wanted:
-        point, pending, totals = in_lanes(
+        point, totals = in_lanes(
             lambda tile: first_round(*tile, wanted), (problem, settings), settings.tol.ndim, problem.pair_shape
         )
-        return point, pending & (settings.max_iter > 0), totals if settings.init is None else None
+        return point, totals if settings.init is None else None
     edges, value = jax.tree.map(jnp.zeros_like, (problem.edges, settings.tol))
     arrays = {"beliefs": edges, "slopes": edges, "messages": edges.pairs, "balanced": (edges, edges.pairs, value)}
-    point = FixedPoint(value, value > 0, value.astype(jnp.int32), value, **{name: arrays[name] for name in wanted})
-    return point, settings.max_iter > 0, None
+    residual = jnp.where(settings.max_iter > 0, PENDING, value)
+    return FixedPoint(
+        value, value > 0, value.astype(jnp.int32), residual, **{name: arrays[name] for name in wanted}
+    ), None
 
 
 @functools.partial(compiled, static_argnums=(0, 1))
 def _play_rounds(
-    wanted: frozenset[str], structure: bool, item: lanes.Item, point: FixedPoint, pending: Array
-) -> tuple[FixedPoint, Array]:
-    """The results, and which matrices are still pending since they need their structure."""
-    advance, pairs = functools.partial(lanes.advance, wanted, structure), item.problem.pair_shape
+    wanted: frozenset[str], structure: bool, problem: Problem, settings: Settings, point: FixedPoint, col_total: Any
+) -> FixedPoint:
+    """Without `structure`, a matrix that needs it stays pending."""
+    advance = functools.partial(lanes.advance, wanted, structure)
 
-    def solve(flat: tuple[lanes.Item, FixedPoint, Array]) -> tuple[FixedPoint, Array]:
-        pool = functools.partial(work_through, advance, lanes.blank, flat[0], flat[1:], flat[2])
-        return by_size(pool, lambda plan: plan.lanes(pairs), batch_size(flat))
+    def solve(flat: tuple[lanes.Item, FixedPoint]) -> FixedPoint:
+        pool = functools.partial(work_through, advance, lanes.blank, *flat, flat[1].residual == PENDING)
+        return by_size(pool, lambda plan: plan.lanes(problem.pair_shape), batch_size(flat))
 
-    return over_batch(solve, (item, point, pending), pending.ndim)
+    item = lanes.Item(problem, settings, point.iterations, col_total)
+    point = over_batch(solve, (item, point._replace(converged=None)), settings.tol.ndim)
+    return point._replace(converged=point.residual <= settings.tol)

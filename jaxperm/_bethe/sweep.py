@@ -31,7 +31,7 @@ class Heard(NamedTuple):
 
     terms: Any  # for each pair: W v or W u
     total: Array  # for each line: R or C
-    rest: Any  # for each line: its total without a dominant term; None after a rough sweep
+    complement: Any  # for each line: 1 − B of its dominant belief, if it has one; None after a rough sweep
 
 
 def sum_limit(dtype: np.dtype) -> float:
@@ -78,25 +78,22 @@ def listen(graph: Graph, terms: Array, side: int, rough: bool = False) -> Heard:
     if unmatched is not None:
         rest += unmatched if graph.fraction is None else total * unmatched_beliefs(graph, total, side)
     # The floor keeps the message along a forced edge finite. It gives a forbidden pair no weight.
-    return Heard(terms, total, jnp.clip(rest, jnp.finfo(terms.dtype).eps * total, total))
+    return Heard(terms, total, jnp.clip(rest, jnp.finfo(terms.dtype).eps * total, total) / total)
 
 
 def send(graph: Graph, heard: Heard, side: int, factors: Array | float) -> Array:
-    """The factors, such as the weights, times this side's messages."""
-    layout, fraction = graph.layout, graph.fraction
-    total = layout.spread(heard.total, side)
-    others, is_dominant = total - heard.terms, heard.terms > DOMINANT * total  # the first is R (1 − B)
-    if heard.rest is None:
-        others = jnp.maximum(others, jnp.finfo(total.dtype).eps * total)
-    if fraction is None:
-        return factors / (
-            others if heard.rest is None else jnp.where(is_dominant, layout.spread(heard.rest, side), others)
+    """The factors, such as the weights, times this side's messages 1 / (R (1 − B)^c)."""
+    spread, own, c = graph.layout.spread, beliefs(graph, heard, side), graph.fraction
+    scaled, complements = factors * spread(1 / heard.total, side), 1 - own
+    if heard.complement is None:
+        complements = jnp.maximum(complements, jnp.finfo(own.dtype).eps)
+    upper, lower = (complements, 1) if c is None else power_as_ratio(complements, c, wide=heard.complement is None)
+    if heard.complement is not None:
+        upper = jnp.where(
+            own > DOMINANT, spread(heard.complement if c is None else power(heard.complement, c), side), upper
         )
-    upper, lower = power_as_ratio(jnp.maximum(others * (1 / total), 1e-7), fraction, wide=heard.rest is None)
-    if heard.rest is None:
-        return factors * lower / (total * upper)
-    dominant = layout.spread(heard.total * power(heard.rest / heard.total, fraction), side)
-    return factors * jnp.where(is_dominant, 1, lower) / jnp.where(is_dominant, dominant, total * upper)
+        lower = lower if c is None else jnp.where(own > DOMINANT, 1, lower)
+    return scaled * lower / upper
 
 
 def sweep(graph: Graph, terms: Array, rough: bool = False) -> tuple[Heard, Heard]:
@@ -121,8 +118,8 @@ def disagreement(graph: Graph, rows: Heard, cols: Heard) -> Array:
     layout, own, believed = graph.layout, beliefs(graph, rows, ROWS), beliefs(graph, cols, COLS)
     is_shared = jnp.minimum(own, believed) > DOMINANT
     distance = jnp.minimum(layout.sum(jnp.where(is_shared, 0, jnp.abs(own - believed)), ROWS), 2)
-    by_row = rows.rest / rows.total
-    by_col = layout.sum(jnp.where(is_shared, layout.spread(cols.rest / cols.total, COLS), 0), ROWS)
+    by_row = rows.complement
+    by_col = layout.sum(jnp.where(is_shared, layout.spread(cols.complement, COLS), 0), ROWS)
     growth, fall = by_col / by_row - 1, 2 * (jnp.sqrt(by_row) - jnp.sqrt(by_col))
     if graph.fraction is not None:  # growth then dies away by the factor c, which bounds where the complement ends
         nats = jnp.log1p(jnp.maximum(growth, 0)) / jnp.maximum(1 - graph.fraction, 1e-9)

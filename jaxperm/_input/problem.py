@@ -95,7 +95,7 @@ class Problem:
         """The same problem, differentiably. A bad weight becomes a bad logit."""
         if self.from_logits:
             return self
-        return dataclasses.replace(self, edges=jax.tree.map(safe_log, self.edges), from_logits=True)
+        return dataclasses.replace(self, edges=_logs(self.edges), from_logits=True)
 
     def admissible(self, entries: Array) -> Array:
         """Which entries are neither NaN, +inf nor a negative weight."""
@@ -184,6 +184,10 @@ def per_matrix(values: Array, like: Array) -> Array:
 
 
 @compiled
+def _logs(edges: Edges) -> Edges:
+    return jax.tree.map(safe_log, edges)
+
+
 def safe_log(weights: Array) -> Array:
     """The logarithm, with derivative 0 and not NaN at a weight of 0."""
     return jnp.where(weights == 0, -jnp.inf, jnp.log(jnp.where(weights == 0, 1, weights)))

@@ -68,13 +68,7 @@ def matching_loss(
     chosen = check_method(method, tol, max_iter, arguments)
     padding = chosen.pad(arguments, assignment)
     require_matching(assignment, padding)
-    likelihood, is_matching, converged = log_prob(padding.arguments, chosen, padding.assignment(assignment))
-    return checked(_as_loss(likelihood, is_matching), converged)
-
-
-@compiled
-def _as_loss(likelihood: Array, is_matching: Array) -> Array:
-    return nan_unless(is_matching, likelihood.dtype) - likelihood
+    return checked(*log_prob(padding.arguments, chosen, padding.assignment(assignment), as_loss=True))
 
 
 @with_default_settings

@@ -135,8 +135,7 @@ class Matching:
         """
         assignment = as_assignment(assignment, self._arguments)
         padding = self._pad(assignment)
-        value, _, converged = log_prob(padding.arguments, self._method, padding.assignment(assignment))
-        return checked(value, converged)
+        return checked(*log_prob(padding.arguments, self._method, padding.assignment(assignment)))
 
     @with_default_settings
     def marginals(self) -> Array:
@@ -235,21 +234,22 @@ def log_partition(arguments: Arguments, method: Method) -> tuple[Array, Array]:
     return method.value(arguments.problem())
 
 
-def log_prob(arguments: Arguments, method: Method, assignment: Array) -> tuple[Array, Array, Array]:
-    """Also which assignments are matchings, and which matrices converged."""
+def log_prob(arguments: Arguments, method: Method, assignment: Array, as_loss: bool = False) -> tuple[Array, Array]:
+    """Also which matrices converged. `as_loss` turns the sign, and gives NaN for what is no matching."""
     problem = arguments.problem()
     value, converged = method.value(problem)
-    return *_log_prob_given(arguments, problem, value, assignment), converged
+    return _log_prob_given(as_loss, arguments, problem, value, assignment), converged
 
 
-@compiled
-def _log_prob_given(arguments: Arguments, problem: Problem, value: Array, assignment: Array) -> tuple[Array, Array]:
+@functools.partial(compiled, static_argnums=0)
+def _log_prob_given(as_loss: bool, arguments: Arguments, problem: Problem, value: Array, assignment: Array) -> Array:
     is_valid, logit = is_matching(assignment, arguments), total_logit(assignment, arguments, problem)
     impossible = ~is_valid | (logit == -jnp.inf)
     difference = jnp.where(impossible, 0, logit) - jnp.where(impossible & (value == -jnp.inf), 0, value)
     difference -= lax.stop_gradient(jnp.maximum(difference, 0))  # only rounding puts a probability above 1
     difference += log_ways(assignment, arguments, problem)
-    return jnp.where(impossible & ~jnp.isnan(value), -jnp.inf, difference), is_valid
+    difference = jnp.where(impossible & ~jnp.isnan(value), -jnp.inf, difference)
+    return nan_unless(is_valid, value.dtype) - difference if as_loss else difference
 
 
 def _marginals(arguments: Arguments, method: Method) -> tuple[Array, Array]:

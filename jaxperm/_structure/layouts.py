@@ -27,7 +27,7 @@ DOMINANT = 0.75
 _IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 # The terms of a larger matrix are folded as they are made, and never all stored. On one 2,000 × 2,000 that saves a
 # quarter of the time, in page faults.
-_CACHED_ENTRIES, _FOLDS = 2**18, 10
+_CACHED_ENTRIES, _FOLDS = 2**21, 10
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,8 +55,9 @@ class Layout(abc.ABC):
         """Over all pairs of each lane."""
         return terms.max(0)
 
-    def total(self, terms: Array) -> Array:
-        return self.all_copies(terms).sum(0)
+    def totals(self, *terms: Array) -> tuple[Array, ...]:
+        """Likewise, the sum of each array."""
+        return tuple(add_up(self.all_copies(x)) for x in terms)
 
     def all_copies(self, pairs: Array) -> Array:
         return pairs if self.counts is None else pairs * self.spread(self.counts.astype(pairs.dtype), COLS)
@@ -66,6 +67,10 @@ class Layout(abc.ABC):
 
     def sum(self, terms: Array, side: int) -> Array:
         return self.sum_once(self.all_copies(terms) if side == ROWS else terms, side)
+
+    def weigh(self, terms: Array, factors: Array, side: int) -> Array:
+        """Each line's sum of its terms times a factor for the line at their other end."""
+        return self.sum(terms * self.spread(factors, 1 - side), side)
 
     def sum_and_rest(self, terms: Array, side: int) -> tuple[Array, Array]:
         """Each line's sum of non-negative terms; and where one is dominant, the sum of the others."""
@@ -99,8 +104,18 @@ class Dense(Layout):
     def largest(self, terms: Array) -> Array:
         return terms.max((0, 1))
 
-    def total(self, terms: Array) -> Array:
-        return add_up(self.sum(terms, ROWS))
+    def totals(self, *terms: Array) -> tuple[Array, ...]:
+        """One matrix takes one pass, and stores no terms. On the CPU, that form would not fill a tile's lanes."""
+        if terms[0].ndim > 2:
+            return tuple(self.sum(x, ROWS).sum(0) for x in terms)
+        zeros = (jnp.zeros_like(terms[0], shape=()),) * len(terms)
+        return lax.reduce(tuple(map(self.all_copies, terms)), zeros, lambda a, b: tuple(map(lax.add, a, b)), (0, 1))
+
+    def weigh(self, terms: Array, factors: Array, side: int) -> Array:
+        if terms.ndim > 2:
+            return super().weigh(terms, factors, side)
+        operands = (terms, self.all_lines(factors, COLS)) if side == ROWS else (factors, terms)
+        return lax.dot(*operands, precision=lax.Precision.HIGHEST)
 
     def sum_and_rest(self, terms: Array, side: int) -> tuple[Array, Array]:
         """Matrices side by side take one pass, which keeps the largest term apart."""
@@ -187,4 +202,4 @@ def shifted(layout: Layout, logits: Edges, rows: Array, cols: Array) -> Edges:
 def is_valid(layout: Layout, logits: Edges) -> Array:
     """For each lane, whether no logit is +inf, the mark of `Problem.marked_logits`."""
     lines = [layout.max(logits.pairs, ROWS), *(logits[1:] if logits.has_slack else ())]
-    return jnp.concatenate(lines).max(0) < jnp.inf
+    return (jnp.concatenate(lines) < jnp.inf).all(0)
