@@ -11,7 +11,7 @@ import numpy as np
 
 import jaxperm
 from benchmarks.calibration import total_variation
-from benchmarks.common import duration, optional, parse_arguments, report, table, time_calls
+from benchmarks.common import duration, optional, parse_arguments, show, table, time_calls
 from benchmarks.scenes import Scene, draw_scene
 
 TRACKS = [10, 20, 30, 40, 60, 100, 300]
@@ -60,7 +60,7 @@ def main() -> None:
         has_peer = exact is not None
         rows.append(_row(scene, exact, WIDTHS))
     header = ["Tracks", "pyehm", "`marginals`", "`fraction=0.8`", *(f"`estimate`, width {w:,}" for w in WIDTHS)]
-    report(arguments.docs, "which-method.md", "association", table(header, rows), timed=True)
+    show("association", table(header, rows), timed=True)
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from benchmarks.common import duration, new_figure, optional, parse_arguments, r
 from benchmarks.scenes import Scene, draw_scene
 
 FAMILIES = ["normal", "trained", "normal x10", "snapshots", "keypoints", "tracking"]
-FRACTIONS = [0.0, 0.3, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0]
+FRACTIONS = [0.0, 0.5, 0.7, 0.8, 0.9, 1.0]
 TOL = 1e-3
 
 
@@ -50,7 +50,7 @@ def main() -> None:
         for k, (name, (distance, seconds)) in enumerate(points.items()):
             panel.semilogx(1e6 * seconds, distance, "o" if k < len(FRACTIONS) else "s", label=name)
         panel.set(title=family, xlabel="µs per matrix", ylabel="distance from the truth", ylim=0)
-    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=9, title="fraction")
+    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=7, title="fraction")
     save_figure(arguments.docs, "calibration", figure)
     rows = [
         [name, *(f"{points[name][0]:.3f} in {duration(points[name][1])}" for points in results.values())]

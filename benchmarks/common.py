@@ -75,11 +75,17 @@ def duration(seconds: float) -> str:
     return f"{rounded(seconds / unit, 3)} {name}" if unit else f"{seconds * 1e6:.2f} µs"
 
 
-def report(docs: Path | None, page: str, name: str, text: str, timed: bool = False) -> None:
-    """Print a result, and put it between the page's markers `<!-- name -->` and `<!-- /name -->`."""
+def show(name: str, text: str, timed: bool = False) -> str:
+    """Print a result, and give it as it was printed."""
     if timed:
         text += f"\n\nMeasured on {hardware()}."
     print(f"\n{name}\n\n{text}", flush=True)
+    return text
+
+
+def report(docs: Path | None, page: str, name: str, text: str, timed: bool = False) -> None:
+    """Print a result, and put it between the page's markers `<!-- name -->` and `<!-- /name -->`."""
+    text = show(name, text, timed)
     if docs is None:
         return
     opening, closing = f"<!-- {name} -->", f"<!-- /{name} -->"

@@ -44,7 +44,7 @@ def main() -> None:
     cases, keys = ([("8 × 8 board", known.board(8), 8)], 3) if arguments.quick else (_cases(), KEYS)
     rows = [[name, *_row(matrix, truth, width, keys)] for name, (matrix, truth), width in cases]
     header = ["Matrix", "Width", "Typical error", "Median standard error", "Within 3 standard errors", "Failed"]
-    report(arguments.docs, "which-method.md", "estimate", table(header, rows))
+    report(arguments.docs, "error-bars.md", "estimate", table(header, rows))
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxperm
-from benchmarks.common import duration, parse_arguments, report, table, time_calls
+from benchmarks.common import duration, parse_arguments, show, table, time_calls
 from benchmarks.datasets import pen_digits
 from benchmarks.families import gaussian
 
@@ -32,7 +32,7 @@ def main() -> None:
             [name, f"{count:,}", duration(timing.best), duration(timing.first), duration(each), f"{each / base:.2f}"]
         )
     header = ["Call", "Pairs", "Time", "First call", "Each pair", "Ratio"]
-    report(arguments.docs, "performance.md", "gram", table(header, rows), timed=True)
+    show("gram", table(header, rows), timed=True)
 
 
 if __name__ == "__main__":

@@ -19,6 +19,7 @@ from benchmarks.common import (
     report,
     rounded,
     save_figure,
+    show,
     table,
     time_calls,
 )
@@ -104,16 +105,10 @@ def main() -> None:
     arguments = parse_arguments(__doc__)
     quick, docs = arguments.quick, arguments.docs
     error_against_time({4: 256} if quick else COUNTS, docs)
-    report(
-        docs,
-        "which-method.md",
-        "crossover",
-        crossover([4] if quick else [4, 6, 8, 12, 14, 16, 20]),
-        timed=True,
-    )
+    show("crossover", crossover([4] if quick else [4, 8, 12, 14, 16]), timed=True)
     if walrus := optional("thewalrus"):
-        text = beside_walrus(walrus, [8] if quick else [8, 12, 13, 14, 16, 20, 24])
-        report(docs, "which-method.md", "walrus", text, timed=True)
+        text = beside_walrus(walrus, [8] if quick else [8, 12, 16, 20, 24])
+        show("walrus", text, timed=True)
 
 
 if __name__ == "__main__":

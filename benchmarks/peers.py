@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxperm
-from benchmarks.common import duration, new_figure, optional, parse_arguments, report, save_figure, table, time_calls
+from benchmarks.common import duration, optional, parse_arguments, show, table, time_calls
 from benchmarks.families import draw
 from benchmarks.truth import true_log_permanent
 
@@ -74,8 +74,7 @@ def main() -> None:
     arguments = parse_arguments(__doc__)
     workloads = [("uniform", 5, 16)] if arguments.quick else WORKLOADS
     solvers, rows = _solvers(), []
-    figure, panels = new_figure(3, 2)
-    for panel, (family, n, count) in zip(panels.flat, workloads, strict=False):
+    for family, n, count in workloads:
         logits, title = draw(family, count, n), f"{family}, n = {n}"
         truth = true_log_permanent(logits[: CHECKED if n <= 20 else 4])
         calls = {name: solver(logits) for name, solver in solvers.items()}
@@ -92,13 +91,8 @@ def main() -> None:
             ratio, compiling = seconds[name] / seconds["jaxperm"], max(timings[name].first - timings[name].best, 0)
             speed = [duration(seconds[name]), f"{ratio:,.1f}", f"{compiling:.1f} s"]
             rows.append([title if name == "jaxperm" else "", name, *speed, *accuracy, f"{failed:.0%}"])
-            panel.loglog(1e6 * seconds[name], abs(errors).mean() if errors.size else np.nan, "o", label=name)
-        panel.set(title=title, xlabel="µs per matrix", ylabel="mean absolute error, nats")
-        panel.margins(0.15)
-    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
-    save_figure(arguments.docs, "peers", figure)
     header = ["Matrices", "Solver", "Time each", "Ratio", "Compiling", "Mean error", "Spread", "Worst", "Not finite"]
-    report(arguments.docs, "performance.md", "peers", table(header, rows), timed=True)
+    show("peers", table(header, rows), timed=True)
 
 
 if __name__ == "__main__":

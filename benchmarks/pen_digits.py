@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxperm
-from benchmarks.common import duration, parse_arguments, report, table, time_calls
+from benchmarks.common import duration, parse_arguments, show, table, time_calls
 from benchmarks.datasets import pen_digits
 from benchmarks.families import gaussian
 from benchmarks.truth import true_log_permanent
@@ -37,7 +37,7 @@ def main() -> int:
         [f"Exact less Bethe, on {len(sample):,} of them", f"{gaps.min():.2f} to {gaps.max():.2f} nats"],
         [f"Of those, outside the proven 0 to {width:.2f}", str(violations)],
     ]
-    report(arguments.docs, "performance.md", "pen digits", table(["Pen digits", "Measured"], rows), timed=True)
+    show("pen digits", table(["Pen digits", "Measured"], rows), timed=True)
     return int(violations > 0)
 
 

@@ -79,15 +79,15 @@ def coverage_when_starved(blocks: int, size: int, count: int) -> str:
 def main() -> None:
     arguments = parse_arguments(__doc__)
     counts = {5: 4} if arguments.quick else {5: 300, 8: 300, 12: 300, 18: 100}
-    report(arguments.docs, "which-method.md", "corrected", corrected(counts))
+    report(arguments.docs, "error-bars.md", "corrected", corrected(counts))
     report(
         arguments.docs,
-        "which-method.md",
+        "error-bars.md",
         "coverage",
         coverage([5], 4, 1) if arguments.quick else coverage([8, 20], 20, 25),
     )
     starved = coverage_when_starved(2, 3, 2) if arguments.quick else coverage_when_starved(10, 14, 100)
-    report(arguments.docs, "which-method.md", "starved", starved)
+    report(arguments.docs, "error-bars.md", "starved", starved)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxperm
-from benchmarks.common import duration, parse_arguments, report, table, time_calls
+from benchmarks.common import duration, parse_arguments, show, table, time_calls
 from benchmarks.families import draw
 
 Shapes = Sequence[tuple[int, int]]  # the batch and n
@@ -94,7 +94,7 @@ def main() -> None:
         (kinds, [(4096, 8), (256, 50), (16, 200)]),
     ):
         text = measure([(8, 4)] if arguments.quick else shapes)
-        report(arguments.docs, "performance.md", measure.__name__, text, timed=measure is not memory)
+        show(measure.__name__, text, timed=measure is not memory)
 
 
 if __name__ == "__main__":

@@ -37,6 +37,8 @@ def solve(ott: Any, setting: Setting, tol: float, unmatched: dict[str, float], l
         rows, cols = np.append(rows, m), np.append(cols, n)
     elif n < m:
         logits, rows = jnp.pad(logits, ((0, 1), (0, 0))), np.append(rows, m - n)
+    elif n > m:  # a router, whose columns share the rows equally
+        cols *= n / m
     logits, shift = jnp.maximum(logits, -1e4), jnp.zeros(())
     for axis in (1, 0):  # or the kernel would underflow
         top = jax.lax.stop_gradient(logits.max(axis, keepdims=True))

@@ -13,13 +13,9 @@ from benchmarks.scenes import particles
 
 # The rows, and how far a particle's candidates reach.
 SCENES = [
-    (100, 1.5),
     (1000, 1.5),
     (1000, 3),
     (1000, 6),
-    (1000, 12),
-    (4000, 1.5),
-    (10**4, 1.5),
     (10**5, 1.5),
     (10**6, 1.5),
 ]

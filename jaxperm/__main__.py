@@ -1,7 +1,9 @@
-"""A short tour: `python -m jaxperm`."""
+"""`python -m jaxperm`: a few permanents beside the truth, and the speed of a loss and a layer on this device."""
 
+import argparse
 import itertools
 import time
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -13,44 +15,50 @@ import jaxperm
 def _brute_force(weights: np.ndarray) -> np.ndarray:
     n = weights.shape[-1]
     permutations = np.array(list(itertools.permutations(range(n))))
-    return np.log(weights[..., np.arange(n), permutations].prod(-1, dtype=np.float64).sum(-1))
+    with np.errstate(divide="ignore"):
+        return np.log(weights[..., np.arange(n), permutations].prod(-1, dtype=np.float64).sum(-1))
 
 
-def main() -> None:
-    device = jax.devices()[0]
-    print(f"jaxperm {jaxperm.__version__}, jax {jax.__version__}, device: {device.platform} ({device.device_kind})")
-
-    count, n = 32_768, 8
-    stack = np.random.default_rng(0).uniform(size=(count, n, n)).astype(np.float32)
+def _show_values(rng: np.random.Generator) -> None:
+    stack = rng.uniform(size=(4, 8, 8)).astype(np.float32)
     stack[1] **= 30
     stack[2] = np.triu(stack[2])
     stack[3, :2, 1:] = 0
     names = ["dense", "peaked", "triangular", "no matching"]
-    logits = jnp.log(stack)
+    print(f"\n{'8 x 8':14}{'log_permanent':>14}{'brute force':>14}")
+    for name, value, truth in zip(names, np.asarray(jaxperm.log_permanent(stack)), _brute_force(stack), strict=True):
+        print(f"{name:14}{value:14.3f}{truth:14.3f}")
+    print(f"The approximation is at most {4 * np.log(2):.2f} low at this size.")
 
-    def total(logits: jax.Array) -> tuple[jax.Array, jax.Array]:
-        values = jaxperm.log_permanent(logits, from_logits=True)
-        return values.sum(), values
 
-    step = jax.jit(jax.grad(total, has_aux=True))
-    seconds = []
-    for _ in range(4):
+def _show_speed(rng: np.random.Generator, count: int, n: int) -> None:
+    logits = jnp.asarray(3 * rng.normal(size=(count, n, n)) + 6 * np.eye(n), jnp.float32)
+    losses: dict[str, Callable[[jax.Array], jax.Array]] = {
+        "loss": lambda x: jaxperm.matching_loss(x, np.arange(n)).sum(),
+        "layer": lambda x: jnp.square(jaxperm.marginals(x, from_logits=True, fraction=0.8)).sum(),
+    }
+    print(f"\nA step with its gradient, on {count:,} peaked matrices of {n} x {n}")
+    print(f"{'':14}{'compiling':>14}{'each matrix':>14}")
+    for name, loss in losses.items():
         start = time.perf_counter()
-        gradients, values = jax.block_until_ready(step(logits))
-        seconds.append(time.perf_counter() - start)
+        step = jax.jit(jax.value_and_grad(loss)).lower(logits).compile()
+        marks = [time.perf_counter()]
+        for _ in range(5):
+            jax.block_until_ready(step(logits))
+            marks.append(time.perf_counter())
+        print(f"{name:14}{marks[0] - start:12.1f} s{np.diff(marks).min() / count * 1e6:11.2f} µs", flush=True)
 
-    print(
-        f"\nLog-permanents from a stack of {count:,} matrices, {n} x {n}. Bethe is at most {n * np.log(2) / 2:.2f} low."
-    )
-    print(f"{'':14}{'Bethe':>10}{'brute force':>14}")
-    with np.errstate(divide="ignore"):
-        for name, value, truth in zip(names, np.asarray(values), _brute_force(stack[: len(names)]), strict=False):
-            print(f"{name:14}{value:10.3f}{truth:14.3f}")
-    print("\nThe gradient in the first one's logits: the belief that row i is matched to column j.")
-    print(np.array2string(np.asarray(gradients)[0], precision=2, floatmode="fixed", suppress_small=True))
-    print(
-        f"\nValues and gradients: {count / min(seconds):,.0f} matrices per second, after {seconds[0]:.1f} s to compile."
-    )
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m jaxperm", description=__doc__)
+    parser.add_argument("--count", type=int, default=4096, help="how many matrices to time (default: 4096)")
+    parser.add_argument("--size", type=int, default=20, help="their side (default: 20)")
+    arguments, device, rng = parser.parse_args(), jax.devices()[0], np.random.default_rng(0)
+    if min(arguments.count, arguments.size) < 1:
+        parser.error("--count and --size must be at least 1")
+    print(f"jaxperm {jaxperm.__version__}, jax {jax.__version__}, device: {device.platform} ({device.device_kind})")
+    _show_values(rng)
+    _show_speed(rng, arguments.count, arguments.size)
 
 
 if __name__ == "__main__":

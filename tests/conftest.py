@@ -1,4 +1,5 @@
 import gc
+import importlib
 import os
 from pathlib import Path
 
@@ -18,12 +19,14 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 
 # The tests' time is nearly all compilation, which these flags make several times quicker. They change how kernels
 # become machine code, and not which kernels there are. `XLA_FLAGS= pytest` does without them.
-QUICK_COMPILER = "--xla_backend_optimization_level=0"
+QUICK_COMPILER = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__ < (0, 11):
     QUICK_COMPILER += " --xla_cpu_use_fusion_emitters=false"
-with pytest.MonkeyPatch.context() as environment:  # programs that the tests start get the ordinary compiler
+IS_QUICK = "XLA_FLAGS" not in os.environ
+with pytest.MonkeyPatch.context() as environment:  # programs that the tests start have to ask for these
     environment.setenv("XLA_FLAGS", os.environ.get("XLA_FLAGS", QUICK_COMPILER))
-    jax.jit(abs)(1)  # XLA reads its flags once
+    jax.jit(abs)(1)  # XLA reads its flags once, and so does jaxperm
+    importlib.import_module("jaxperm")
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -35,6 +38,17 @@ def shared_cache(tmp_path_factory, worker_id):
     compilation_cache.reset_cache()
 
 
+@pytest.fixture(autouse=True, scope="module")
+def only_the_cpus_branch(request):
+    """Tracing the accelerator's plan beside it would take a fifth of the tests' time. Two modules test that plan."""
+    with pytest.MonkeyPatch.context() as patch:
+        if getattr(request.module, "TRACES_EVERY_PLATFORM", False):
+            jax.clear_caches()
+        elif IS_QUICK:
+            patch.setattr(jax.lax, "platform_dependent", lambda *args, cpu, default: cpu(*args))
+        yield
+
+
 @pytest.fixture(autouse=True)
 def release_compiled_programs():
     """A process that keeps thousands of compiled kernels runs out of Linux's 65,530 memory maps."""
@@ -42,6 +56,12 @@ def release_compiled_programs():
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
         jax.clear_caches()
+
+
+@pytest.fixture
+def quick_compiler(monkeypatch):
+    """For a program that the test starts."""
+    monkeypatch.setenv("XLA_FLAGS", os.environ.get("XLA_FLAGS", QUICK_COMPILER))
 
 
 @pytest.fixture

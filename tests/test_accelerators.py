@@ -1,7 +1,8 @@
-"""The accelerator's plan, run on the CPU, and its lowering for GPUs and TPUs."""
+"""The accelerator's plan and its unordered sums, run on the CPU."""
+
+import functools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
@@ -9,30 +10,60 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxperm
 from benchmarks.families import draw
-from tests import reference
+from jaxperm._batching import pool
+from jaxperm._estimators.estimate import frontier
+from jaxperm._structure import layouts
+from jaxperm._transforms.settings import with_default_settings
+from tests import reference, test_bethe
 from tests.test_batching import assert_same_solutions, solve
 
+TRACES_EVERY_PLATFORM = True
 KEY = jax.random.key(0)
 
 
-@pytest.fixture
-def accelerate(patch):
-    return lambda: patch(lax, "platform_dependent", lambda *args, default, **_: default(*args))
+@pytest.fixture(scope="module", autouse=True)
+def accelerate():
+    """Tiles count as wide much sooner than on a device, so that small stacks narrow."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(lax, "platform_dependent", lambda *args, default, **_: default(*args))
+        patch.setattr(pool, "WIDE_ENTRIES", 2**12)
+        jax.clear_caches()
+        yield
+    jax.clear_caches()
 
 
-def test_the_plan_gives_the_same_results(accelerate):
-    stacks = [reference.every_family(6, m)[:, :n] for n, m in [(6, 6), (34, 36)]]
-    expected = list(map(solve, stacks))
-    accelerate()
-    for logits, solution in zip(stacks, expected, strict=True):
-        assert_same_solutions(solve(logits), solution)
+@pytest.fixture(scope="module")
+def hard():
+    logits = reference.every_family(15, 6)
+    return logits, solve(logits), reference.log_permanent(logits)
 
 
-def test_the_plans_exact_values_modes_and_draws_are_right(accelerate):
+@pytest.mark.parametrize(
+    "check",
+    [
+        test_bethe.test_bounds_hold_against_brute_force,
+        test_bethe.test_minus_infinity_exactly_without_a_matching,
+        test_bethe.test_hard_matrices_converge_to_doubly_stochastic_beliefs,
+        test_bethe.test_warm_start_saves_sweeps,
+        functools.partial(test_bethe.test_a_very_low_logit_works_as_a_mask, -1e9),
+        functools.partial(test_bethe.test_max_iter_holds_for_each_matrix, 11),
+    ],
+)
+def test_the_plan_passes_the_value_tests(check, hard):
+    check(hard)
+
+
+def test_the_plan_gives_the_cpus_results():
+    logits = reference.every_family(1, 36)[:16, :34]
+    got = solve(logits)
+    one_by_one = jax.tree.map(lambda *parts: np.stack(parts), *map(solve, logits))  # as the CPU takes them
+    assert_same_solutions(got, one_by_one)
+
+
+def test_the_plans_exact_values_modes_and_draws_are_right():
     logits = reference.every_family(8, 6)
     truth, best = reference.log_permanent(logits), reference.enumerate_logits(logits)[1].max(-1)
     exists = truth > -np.inf
-    accelerate()
     assert_allclose(jaxperm.log_permanent_exact(logits, from_logits=True), truth, 1e-6, 5e-4)
     mode = np.asarray(jaxperm.Matching(logits).mode())
     weight = np.take_along_axis(logits.astype(float), mode[..., None], -1).sum((1, 2))
@@ -42,45 +73,43 @@ def test_the_plans_exact_values_modes_and_draws_are_right(accelerate):
     assert (np.abs(value[exists] - truth[exists]) < 6 * error[exists] + 2e-3).all()
 
 
-def test_a_peaked_stack_makes_the_host_wait_few_times(accelerate, patch):
-    trips, while_loop = [], lax.while_loop
+def test_a_peaked_stack_makes_the_host_wait_few_times_and_finished_matrices_stop(monkeypatch):
+    widths, while_loop = [], lax.while_loop
 
     def counted(condition, body, start):
-        return while_loop(condition, lambda state: (jax.debug.callback(lambda: trips.append(1)), body(state))[1], start)
+        width = max(x.shape[-1] for x in jax.tree.leaves(start) if x.ndim)
+        return while_loop(condition, lambda x: (jax.debug.callback(lambda: widths.append(width)), body(x))[1], start)
 
-    accelerate()
-    patch(lax, "while_loop", counted)
-    assert solve(draw("normal x10", 40, 60)).converged.all()
+    monkeypatch.setattr(lax, "while_loop", counted)
+    solution = solve(draw("normal x10", 64, 14))  # a shape of its own, so that no cached program serves
     jax.effects_barrier()
-    assert 0 < len(trips) <= 100
+    assert solution.converged.all() and 0 < len(widths) <= 100
+    assert widths.count(64) < solution.iterations.max() // 8 and 16 in widths
 
 
-def total(w):
-    return jaxperm.log_permanent(w).sum()
+def test_no_verdict_depends_on_the_order_of_a_sum(monkeypatch, rng):
+    """Each segment sum takes a new order. The tolerance is so tight that rounding decides when a matrix stops."""
+    ordered = layouts.scatter
+
+    def shuffled(combine, start, size, index, terms):
+        if combine == "add":
+            shape = jax.ShapeDtypeStruct((len(index),), np.int32)
+            order = jax.pure_callback(lambda x: rng.permutation(len(x)).astype(np.int32), shape, terms)
+            index, terms = index[order], terms[order]
+        return ordered(combine, start, size, index, terms)
+
+    monkeypatch.setattr(layouts, "scatter", shuffled)
+    logits = np.float32(rng.normal(size=(64, 49)))
+    matrix = jaxperm.Sparse(logits, *np.divmod(np.arange(49), 7), (7, 7))
+    first, second = (jaxperm.solve(matrix, from_logits=True, tol=3e-7, max_iter=400) for _ in range(2))
+    assert (first.residual != second.residual).any()
+    assert first.converged.all() and second.converged.all()
+    assert_allclose(first.marginals, second.marginals, atol=1e-5)
 
 
-def listed(w):
-    return jaxperm.Sparse(w.reshape(300, 36), *np.divmod(np.arange(36), 6), (6, 6))
-
-
-EXPORTED = {
-    "value": jaxperm.log_permanent,
-    "gradient": jax.grad(total),
-    "product": lambda w: jax.jvp(jax.grad(total), (w,), (w,))[1],
-    "exact": lambda w: (jaxperm.log_permanent_exact(w), jaxperm.log_permanent_exact(jnp.tile(w[0], (3, 3))[:13, :13])),
-    "corrected": jaxperm.log_permanent_corrected,
-    "sampled": lambda w: jaxperm.log_permanent_sampled(KEY, w),
-    "sparse layer": jax.grad(lambda w: jaxperm.log_marginals(listed(w), fraction=0.8).pairs.sum()),
-    "estimate": lambda w: jaxperm.estimate(KEY, jnp.tile(w[0], (5, 5))),
-}
-
-
-@pytest.mark.parametrize("name", EXPORTED)
-def test_it_lowers_for_accelerators(name):
-    traced = jax.jit(EXPORTED[name]).trace(jnp.ones((300, 6, 6)))
-    for platform in ("cuda", "tpu"):
-        text = traced.lower(lowering_platforms=(platform,)).as_text()
-        assert "callback" not in text
-        assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
-        if name in ("value", "gradient", "product", "exact"):
-            assert "6x6x300xf32" in text and "6x6x64xf32" not in text  # the whole stack at once
+def test_merged_states_weigh_the_same_in_any_order(rng):
+    leader, weight = rng.integers(0, 30, 3000), np.float32(np.exp(rng.normal(0, 2, 3000)))
+    weight *= np.float32(10.0**-leader)
+    add, order = jax.jit(with_default_settings(frontier._add_in_any_order)), rng.permutation(3000)
+    assert_array_equal(add(leader, weight), add(leader[order], weight[order]))
+    assert_allclose(add(leader, weight), np.bincount(leader, weight, 3000), rtol=2e-6)

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxperm
 from jaxperm._bethe import lanes
+from jaxperm._transforms import programs
 from tests import reference
 
 
@@ -38,7 +39,7 @@ def test_neighbours_change_no_bit(rng):
 def test_nested_vmap_is_the_stacked_call():
     logits = reference.every_family(6, 5).reshape(3, -1, 5, 5)
     mapped = jax.jit(jax.vmap(jax.vmap(solve), in_axes=1, out_axes=1))
-    for got, expected in zip(mapped(logits), solve(logits), strict=True):
+    for got, expected in zip(mapped(logits), jax.jit(solve)(logits), strict=True):
         assert_array_equal(got, expected)
     assert "f32[5,5,64]" in mapped.lower(logits).compile().as_text()  # the tile of the tuned path
 
@@ -104,3 +105,17 @@ def test_scans_of_changing_shape_share_one_program(rng, caplog):
         for n in range(1, 22):
             scan(n, 3 * n // 2)
     assert not any(record.getMessage().startswith("Compiling") for record in caplog.records)
+
+
+def test_programs_are_dropped_when_memory_maps_run_short(monkeypatch, tmp_path):
+    traces = []
+    monkeypatch.setattr(programs, "_programs", [])
+    monkeypatch.setattr(programs, "_MAPS", tmp_path / "maps")
+    monkeypatch.setattr(programs, "_MAX_MAPS", tmp_path / "limit")
+    (tmp_path / "limit").write_text("100\n")
+    double = programs.compiled(lambda x: traces.append(len(x)) or 2 * x)
+    for size, maps in [(1, 10), (2, 10), (1, 10), (3, 90), (1, 10)]:
+        (tmp_path / "maps").write_text("a map\n" * maps)
+        programs._make_room.cache_clear()
+        assert_array_equal(double(np.ones(size)), 2)
+    assert traces == [1, 2, 3, 1]

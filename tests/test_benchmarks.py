@@ -1,4 +1,4 @@
-"""Each benchmark runs in its quick mode, and writes into the docs. Nothing here asserts a speed."""
+"""Each benchmark runs in its quick mode, and those with a table in the docs write it. Nothing here asserts a speed."""
 
 import re
 import shutil
@@ -11,19 +11,23 @@ import pytest
 ROOT = Path(__file__).parent.parent
 PAGES = {
     "paper": "paper.md",
-    "pen_digits": "performance.md",
-    "scaling": "performance.md",
-    "peers": "performance.md",
-    "kernel": "performance.md",
-    "methods": "which-method.md",
-    "reliability": "which-method.md",
     "training": "performance.md",
+    "router": "performance.md",
     "sparse": "performance.md",
     "calibration": "which-method.md",
-    "association": "which-method.md",
-    "coverage": "which-method.md",
+    "methods": "which-method.md",
+    "reliability": "error-bars.md",
+    "coverage": "error-bars.md",
     "stress": "numerics.md",
 }
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["association", "kernel", "peers", "pen_digits", "scaling"])
+def test_quick_mode_prints_a_table(name):
+    command = [sys.executable, "-m", f"benchmarks.{name}", "--quick"]
+    output = subprocess.run(command, cwd=ROOT, check=True, capture_output=True, text=True).stdout
+    assert "| --- |" in output and not re.search(r"\bnan\b", output)
 
 
 @pytest.mark.slow

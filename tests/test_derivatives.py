@@ -122,3 +122,14 @@ def test_a_warm_start_from_a_differentiated_solve_adds_no_gradient(rng):
     logits = rng.normal(size=(6, 6))
     gradient = jax.grad(lambda x: value(x, init=jaxperm.solve(x, from_logits=True).messages))(logits)
     assert_allclose(gradient, beliefs(logits), atol=1e-4)
+
+
+@pytest.mark.parametrize("reach", [np.inf, 4], ids=["by conjugate gradients", "directly, after those fail"])
+def test_a_large_layers_response_keeps_the_optimum_stationary(reach, rng):
+    """The lines keep their sums, and the objective's slope changes by no more than a constant along each."""
+    apart = np.abs((np.subtract.outer(np.arange(384), np.arange(384)) + 192) % 384 - 192)
+    logits, direction = np.float32(-np.minimum(apart / reach, 12)), np.float32(rng.normal(size=apart.shape))
+    b, change = map(np.float64, jax.jvp(functools.partial(beliefs, fraction=0.8), (logits,), (direction,)))
+    slope = direction - change * (1 / b - 0.8 / (1 - b))
+    assert_allclose([change.sum(0), change.sum(1)], 0, atol=1e-5)
+    assert_allclose(slope - slope.mean(0) - slope.mean(1)[:, None] + slope.mean(), 0, atol=1e-3)

@@ -39,7 +39,7 @@ def sparse_value(values, **options):
 
 @functools.cache
 def on_one_device(name):
-    return jax.jit(FUNCTIONS[name])(LOGITS)
+    return FUNCTIONS[name](jax.numpy.asarray(LOGITS))
 
 
 FUNCTIONS = {
@@ -140,7 +140,7 @@ print("checked", own.astype(int).tolist())
 """
 
 
-def test_two_processes_on_loopback(monkeypatch):
+def test_two_processes_on_loopback(monkeypatch, quick_compiler):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]

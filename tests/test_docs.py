@@ -18,6 +18,8 @@ EXAMPLES = {page: "".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)) f
 
 @pytest.mark.parametrize("page", [page for page in PAGES if EXAMPLES[page]], ids=lambda page: page.name)
 def test_a_pages_examples_print_their_comments(page, capsys):
+    if "import numpyro" in EXAMPLES[page]:
+        pytest.importorskip("numpyro")
     exec(compile(EXAMPLES[page], page.name, "exec"), {})
     assert capsys.readouterr().out.splitlines() == re.findall(r"^print\(.*\)  # (.*)$", EXAMPLES[page], re.MULTILINE)
 
@@ -40,7 +42,9 @@ def test_links_lead_somewhere(page):
             )
 
 
-def test_the_tour_runs_outside_the_checkout(tmp_path):
-    tour = subprocess.run([sys.executable, "-m", "jaxperm"], cwd=tmp_path, capture_output=True, text=True, check=True)
+def test_the_tour_runs_outside_the_checkout(tmp_path, quick_compiler):
+    tour = subprocess.run(
+        [sys.executable, "-m", "jaxperm", "--count", "4"], cwd=tmp_path, capture_output=True, text=True, check=True
+    )
     bethe, truth = map(float, re.search(r"dense +(\S+) +(\S+)", tour.stdout).groups())
-    assert truth - 2.78 < bethe < truth and "matrices per second" in tour.stdout
+    assert truth - 2.78 < bethe < truth and len(re.findall(r"(loss|layer) .* s +[\d.]+ µs", tour.stdout)) == 2

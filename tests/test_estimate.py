@@ -76,8 +76,9 @@ def test_a_dense_matrix_meets_borchardts_identity():
     assert_allclose(result.marginals.sum(1), 1, atol=1e-4)
 
 
-def test_a_route_cut_into_legs_gives_the_same_result(patch):
+def test_a_route_cut_into_legs_gives_the_same_result(patch, rng):
     matrix = board(12)[0]
+    matrix.values = rng.normal(size=matrix.values.shape)  # or rounding would decide between tied states
     whole = estimate(KEY, matrix, 32)
     patch(frontier, "TAPE_BYTES", 32 * 5 * 8 * 17)
     for got, expected in zip(estimate(KEY, matrix, 32), whole, strict=True):

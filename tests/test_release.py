@@ -24,16 +24,30 @@ def test_messages_stored_by_release_461f42d_are_still_a_warm_start(case, options
     assert_allclose(warm.log_permanent, values, 1e-6, 5e-4)
 
 
+@pytest.mark.parametrize("case", ["fractional", "sparse"])
+def test_messages_stored_by_release_4a4b7a9_are_still_a_warm_start(case):
+    with np.load(Path(__file__).with_name("released_messages.npz")) as stored:
+        logits, messages, values = (stored[name] for name in ("logits", f"{case} messages", f"{case} values"))
+    if case == "sparse":
+        logits = jaxperm.Sparse(logits.reshape(-1, 36), *np.divmod(np.arange(36), 6), (6, 6))
+    warm = jaxperm.solve(logits, from_logits=True, fraction=0.8 if case == "fractional" else 1, init=messages)
+    assert warm.converged.all() and np.median(warm.iterations) <= 2
+    assert_allclose(warm.log_permanent, values, 1e-6, 5e-4)
+
+
 def test_released_tuples_keep_their_fields():
     assert jaxperm.Solution._fields == ("log_permanent", "marginals", "converged", "iterations", "residual", "messages")
     assert jaxperm.Bounds._fields == ("lower", "upper")
     assert jaxperm.Corrected._fields == ("log_permanent", "reliable")
     assert jaxperm.Sampled._fields == ("log_permanent", "standard_error", "effective_samples")
+    assert jaxperm.Estimate._fields == ("log_permanent", "standard_error", "marginals")
+    assert jaxperm.LogMarginals._fields == ("pairs", "unmatched_rows", "unmatched_cols")
+    assert jaxperm.TopK._fields == ("assignments", "scores")
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_a_layer_imports_only_those_before_it(layer):
-    files = (Path(jaxperm.__file__).parent / layer).glob("*.py")
+    files = (Path(jaxperm.__file__).parent / layer).rglob("*.py")
     nodes = [node for path in files for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))]
     modules = [node.module.split(".") for node in nodes if isinstance(node, ast.ImportFrom)]
     assert nodes and {path[1] for path in modules if path[0] == "jaxperm"} <= set(LAYERS[: LAYERS.index(layer) + 1])

@@ -24,24 +24,17 @@ def while_loop(unfinished: Callable[[Tree], Any], step: Callable[[Tree], Tree], 
     On an accelerator the host waits for the device at each trip, so prefer `repeat`.
     """
     return lax.while_loop(
-        lambda state: _any_of(unfinished(state)),
+        lambda state: count_of(unfinished(state)) > 0,
         lambda state: varying_like(step(state), reads),
         varying_like(start, reads),
     )
 
 
-def _any_of(flags: Array) -> Array:
-    return count_of(flags) > 0 if flags.ndim else flags
-
-
 def count_of(flags: Array) -> Array:
-    """`flags.sum()` as one kernel. For the CPU, XLA makes three of a sum of over 32, unless it has a second result."""
-    ones, zero = flags.astype(jnp.int32), lax.full_like(flags, 0, jnp.int32, ())
-    if not flags.ndim:
-        return ones
-    return lax.add(
-        *lax.reduce((ones, 0 * ones), (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), range(flags.ndim))
-    )
+    """`flags.sum()`. For the CPU, XLA would compile three kernels for a sum along more than 32."""
+    if flags.ndim and flags.shape[-1] % 8 == 0:
+        flags = flags.reshape(*flags.shape[:-1], -1, 8)
+    return flags.sum(dtype=jnp.int32)
 
 
 def repeat(count: int, step: Callable[[Array, Tree], Tree], start: Tree, *, reads: Any, unroll: bool = False) -> Tree:

@@ -78,8 +78,8 @@ def keep_busy(
 
     def narrow(state: State) -> State:
         chosen = jnp.argsort(~is_busy(state))[: lanes // _NARROWING]
-        part = jax.tree.map(lambda x: x[..., chosen], (fixed, state))
-        done = keep_busy(step, is_busy, *part, has_queue=False)
+        own, part = jax.tree.map(lambda x: x[..., chosen], (fixed, state))
+        done = keep_busy(step, is_busy, own, part, has_queue=False)
         return jax.tree.map(lambda x, part: x.at[..., chosen].set(part, unique_indices=True), state, done)
 
     return only_if(count_of(is_busy(state)) > 0, narrow, state, reads=fixed)

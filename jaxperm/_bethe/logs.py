@@ -21,7 +21,7 @@ from jaxperm._input.options import Options
 from jaxperm._input.problem import COLS, ROWS, SIDES, Edges, Problem, nan_unless, per_matrix
 from jaxperm._structure.layouts import DOMINANT, Layout, layout_of, line_max
 from jaxperm._transforms.derivatives import dense_tangent, with_derivative
-from jaxperm._transforms.programs import compiled
+from jaxperm._transforms.programs import compiled, compiled_pass
 from jaxperm._transforms.settings import with_default_settings
 
 # Below a fraction of 1 the logarithms settle within a few dozen sweeps. At 1, those of a hard assignment on a cycle
@@ -42,8 +42,8 @@ def log_beliefs(problem: Problem, options: Options) -> tuple[Edges, Array]:
     return _from_balanced(problem, point, options.tol), point.converged
 
 
-@compiled
-def _from_balanced(problem: Problem, point: FixedPoint, tol: Array) -> Edges:
+@compiled_pass
+def _from_balanced(problem: Problem, point: FixedPoint, tol: Any) -> Edges:
     logits, messages, _ = point.balanced
     exists = jnp.isfinite(point.value)
     logits, messages = jax.tree.map(lambda x: jnp.where(per_matrix(exists, x), x, 0), (logits, messages))

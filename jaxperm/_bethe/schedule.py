@@ -19,9 +19,9 @@ from jaxperm._batching.stacks import batch_size, in_lanes, over_batch, with_roun
 from jaxperm._bethe import lanes
 from jaxperm._bethe.energy import PENDING, FixedPoint, Settings
 from jaxperm._bethe.first_round import first_round
-from jaxperm._input.arrays import is_eager
+from jaxperm._input.arrays import is_readable
 from jaxperm._input.problem import Problem
-from jaxperm._transforms.programs import compiled
+from jaxperm._transforms.programs import compiled_pass, is_eager
 
 # Up to this many entries, beliefs that nobody asked for and sweeps that are repeated cost far less than a compilation.
 _SMALL_ENTRIES = 2**20
@@ -29,7 +29,7 @@ _SMALL_ENTRIES = 2**20
 
 def find_fixed_point(wanted: frozenset[str], problem: Problem, settings: Settings) -> FixedPoint:
     """Solve a problem of any batch shape. `wanted` names the large fields of the result to fill."""
-    if not is_eager(problem, settings):
+    if not (is_readable(problem, settings) and is_eager()):
         return _play_rounds(wanted, True, problem, settings, *_begin(wanted, problem, settings))
     is_widened = not wanted and problem.edges.pairs.size <= _SMALL_ENTRIES
 
@@ -45,12 +45,15 @@ def find_fixed_point(wanted: frozenset[str], problem: Problem, settings: Setting
         return with_round_length(drive, (problem, settings), problem.batch_shape)
 
 
-@functools.partial(compiled, static_argnums=0)
+@functools.partial(compiled_pass, static_argnums=0)
 def _begin(wanted: frozenset[str], problem: Problem, settings: Settings) -> tuple[FixedPoint, Array | None]:
     """The results so far, and the columns' totals that pending matrices go on from."""
     if problem.pattern is None and problem.counts is None and "balanced" not in wanted:
         point, totals = in_lanes(
-            lambda tile: first_round(*tile, wanted), (problem, settings), settings.tol.ndim, problem.pair_shape
+            lambda tile: first_round(tile[0], tile[1], wanted),
+            (problem, settings),
+            settings.tol.ndim,
+            problem.pair_shape,
         )
         return point, totals if settings.init is None else None
     edges, value = jax.tree.map(jnp.zeros_like, (problem.edges, settings.tol))
@@ -61,7 +64,7 @@ def _begin(wanted: frozenset[str], problem: Problem, settings: Settings) -> tupl
     ), None
 
 
-@functools.partial(compiled, static_argnums=(0, 1))
+@functools.partial(compiled_pass, static_argnums=(0, 1))
 def _play_rounds(
     wanted: frozenset[str], structure: bool, problem: Problem, settings: Settings, point: FixedPoint, col_total: Any
 ) -> FixedPoint:

@@ -80,7 +80,7 @@ def bethe_and_bounds(arguments: Arguments, options: Options, *wanted: str) -> tu
 
 
 @compiled
-def _enclose_each(problem: Problem, bethe: Array, residual: Array) -> Any:
+def _enclose_each(problem: Problem, bethe: Array, residual: Array) -> tuple[Bounds, Array, Any]:
     return over_items(_enclose, bethe.ndim)(problem, bethe, residual)
 
 

@@ -123,5 +123,5 @@ def log_permanent_corrected(
     """
     arguments = check_arguments(weights, from_logits, row_mask, col_mask)
     arguments.require_square("log_permanent_corrected")
-    point, *rest = bethe_and_bounds(arguments, check_options(arguments, tol, max_iter, damping, init), "beliefs")
-    return checked(_corrected(point, *rest), point.converged)
+    found = bethe_and_bounds(arguments, check_options(arguments, tol, max_iter, damping, init), "beliefs")
+    return checked(_corrected(*found), found[0].converged)

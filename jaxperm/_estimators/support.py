@@ -15,8 +15,8 @@ from jaxperm._structure.matchings import of_mate
 def find_support(best: Heaviest) -> Frame:
     """The prices leave many unmatched edges as heavy as matched ones.
 
-    The mean of the extreme potentials is in the middle of what they may be, and Sinkhorn's scaling starts much nearer its
-    end from there.
+    The mean of the extreme potentials is in the middle of what they may be, and Sinkhorn's scaling starts much nearer
+    its end from there.
     """
     layout = Dense(best.logits.pairs.shape)
     frame, side = (

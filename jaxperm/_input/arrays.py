@@ -23,11 +23,6 @@ def is_readable(*trees: Any) -> bool:
     return not is_traced(trees) and all(getattr(leaf, "is_fully_addressable", True) for leaf in jax.tree.leaves(trees))
 
 
-def is_eager(*trees: Any) -> bool:
-    """Whether the values are readable, and no program is being traced: under `jit` even a constant's copy is traced."""
-    return is_readable(trees) and not is_traced(jax.device_put(np.False_))
-
-
 def as_array(name: str, value: Any) -> AnyArray:
     """A real or boolean array. Host data stays on the host, at its own precision."""
     value = _unwrapped(value)

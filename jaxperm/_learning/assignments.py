@@ -55,7 +55,7 @@ def _without_padding(assignment: Array, row_mask: Any) -> Array:
 
 @functools.partial(compiled, static_argnames=("m", "may_skip"))
 def _faults(
-    assignment: Array, row_mask: Any, col_mask: Any, counts: Any, m: int, may_skip: tuple[bool, bool]
+    assignment: Any, row_mask: Any, col_mask: Any, counts: Any, m: int, may_skip: tuple[bool, bool]
 ) -> dict[str, Array]:
     assignment = _without_padding(assignment, row_mask)
     used, is_present = _times_used(assignment, m), True if col_mask is None else col_mask

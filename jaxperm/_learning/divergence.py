@@ -73,7 +73,10 @@ def _logits_at(own: Problem, other: Problem) -> Edges:
         return other.edges._replace(pairs=own.gather(other.dense().edges.pairs, -jnp.inf))
 
     def look_up(logits: Array, *indices: Array) -> Array:
-        rows, cols = jnp.append(jnp.where(logits > -jnp.inf, indices[0], -1), indices[2]), jnp.append(*indices[1::2])
+        rows, cols = (
+            jnp.append(jnp.where(logits > -jnp.inf, indices[0], -1), indices[2]),
+            jnp.append(indices[1], indices[3]),
+        )
         return logits.at[search(first_listings, rows, cols)[len(logits) :]].get(mode="fill", fill_value=-jnp.inf)
 
     indices = other.pattern.rows, other.pattern.cols, own.pattern.rows, own.pattern.cols

@@ -50,8 +50,8 @@ class Matching:
     Args:
         logits: `(..., n, m)` or sparse; -inf forbids a pair. Leading axes are the batch shape.
         method: "bethe" at any size, or "exact" up to 26 on the smaller side.
-        row_mask, col_mask, unmatched_rows, unmatched_cols, col_counts, fraction: as for `solve`, with logits for weights.
-        tol, max_iter: as for `solve`, as plain numbers.
+        row_mask, col_mask, unmatched_rows, unmatched_cols, col_counts, fraction: as for `solve`, with logits for
+        weights. tol, max_iter: as for `solve`, as plain numbers.
 
     Example:
         >>> import jax, jaxperm
@@ -205,8 +205,8 @@ class Matching:
             pair = [1 if (x := getattr(given, name)) is None else x for given in (own, theirs)]
             if arrays.is_readable(pair) and np.not_equal(*map(np.asarray, pair)).any():
                 raise ValueError(f"kl_divergence needs the same {name} for both distributions")
-        problems = (_broadcast(given, batch).problem() for given in (own, theirs))
-        return checked(*divergence.kl_divergence(*problems, methods=(self._method, other._method)))
+        problem, rival = (_broadcast(given, batch).problem() for given in (own, theirs))
+        return checked(*divergence.kl_divergence(problem, rival, (self._method, other._method)))
 
     def _pad(self, *others: Any) -> Padding:
         return self._method.pad(self._arguments, *others)

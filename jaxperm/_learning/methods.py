@@ -24,7 +24,7 @@ from jaxperm._transforms.programs import compiled
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Method:
-    """Each function takes a problem in logits, and its last result is which matrices converged."""
+    """Each function takes a problem, and its last result is which matrices converged."""
 
     is_exact: bool
     tol: float | None
@@ -38,19 +38,19 @@ class Method:
     def _options(self, problem: Problem) -> Options:
         return check_stopping(self.tol, self.max_iter, problem.edges.pairs.dtype, (), problem.pattern is not None)
 
-    def value(self, problem: Problem) -> tuple[Array, Array]:
+    def value(self, problem: Problem) -> tuple[Array, Any]:
         if self.is_exact:
             return exact_value(problem, self.copies), np.True_
         point = fixed_point(problem, self._options(problem))
         return point.value, point.converged
 
-    def value_and_beliefs(self, problem: Problem, options: Options | None = None) -> tuple[Array, Edges, Array]:
+    def value_and_beliefs(self, problem: Problem, options: Options | None = None) -> tuple[Array, Edges, Any]:
         if self.is_exact:
             return *exact_value_and_beliefs(problem, self.copies), np.True_
         point = fixed_point(problem, options or self._options(problem), "beliefs")
         return point.value, point.beliefs, point.converged
 
-    def with_entropy(self, problem: Problem) -> tuple[Array, Edges, Array, Array]:
+    def with_entropy(self, problem: Problem) -> tuple[Array, Edges, Array, Any]:
         """The value, the beliefs, and the value less the expected logit in a form that does not cancel."""
         if not self.is_exact:
             value, beliefs, converged = self.value_and_beliefs(problem)

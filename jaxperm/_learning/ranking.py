@@ -1,8 +1,8 @@
 """The k heaviest matchings of one dense matrix (Chegireddy and Hamacher, 1987).
 
-The matchings are split into parts, each with its best and its second best. The second best is the best with its cheapest
-cycle of exchanges carried out. The next in rank is the best of the seconds, and its part splits in two at a row where it
-differs from the first.
+The matchings are split into parts, each with its best and its second best. The second best is the best with its
+cheapest cycle of exchanges carried out. The next in rank is the best of the seconds, and its part splits in two at a
+row where it differs from the first.
 """
 
 from typing import NamedTuple
@@ -109,7 +109,7 @@ def _without(part: _Part) -> tuple[Edges, Array, Array]:
 
 
 def _cycle_through(arcs: Array, start: Array, exists: Array) -> tuple[Array, Array]:
-    """Each node's distance to `start`, with the cycle's length for `start` itself; and the cycle's successors, else -1."""
+    """Each node's distance to `start`, whose own is the cycle's length; and the cycle's successors, else -1."""
     nodes = jnp.arange(len(arcs), dtype=jnp.int32)
 
     def relax(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -97,8 +97,10 @@ def _chosen_edges(layout: Layout, logits: Edges, mates: tuple[Array, Array]) -> 
 
 
 def _in_matching(layout: Layout, logits: Edges, chosen: Edges) -> Array:
-    pairs, *lines = jax.tree.leaves(jax.tree.map(lambda x, kept: jnp.where(kept, x, 0), logits, chosen))
+    lines = jax.tree.leaves(jax.tree.map(lambda x, kept: jnp.where(kept, x, 0), logits[1:], chosen[1:]))
     if layout.counts is not None:
-        spare = layout.counts.astype(pairs.dtype) - layout.sum_once(chosen.pairs.astype(pairs.dtype), COLS)
+        spare = layout.counts.astype(logits.pairs.dtype) - layout.sum_once(
+            chosen.pairs.astype(logits.pairs.dtype), COLS
+        )
         lines[COLS] = finite_or_zero(lines[COLS]) * spare
-    return finite_or_zero(jnp.concatenate([layout.sum_once(pairs, ROWS), *lines]))
+    return finite_or_zero(jnp.concatenate([layout.max(jnp.where(chosen.pairs, logits.pairs, -jnp.inf), ROWS), *lines]))

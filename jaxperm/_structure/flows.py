@@ -1,8 +1,9 @@
 """The heaviest matching of a tile whose columns have counts, as a flow of least cost.
 
-There is a node for each column, and a last one that holds the unmatched rows and hands out spare copies. Each row always
-sits at the node where its logit less the node's price is highest. A node with too many has an excess. Two steps take turns
-until none has: an auction, which moves many rows a short way, and a search that takes at least one to a node with room.
+There is a node for each column, and a last one that holds the unmatched rows and hands out spare copies. Each row
+always sits at the node where its logit less the node's price is highest. A node with too many has an excess. Two steps
+take turns until none has: an auction, which moves many rows a short way, and a search that takes at least one to a node
+with room.
 """
 
 from typing import NamedTuple
@@ -54,8 +55,13 @@ def _loads(layout: Layout, nodes: Array) -> Array:
     return scatter("add", 0, layout.shape[COLS] + 1, nodes, jnp.ones_like(nodes))
 
 
+def _room(layout: Layout, flow: _Flow) -> Array:
+    assert layout.counts is not None
+    return layout.counts - _loads(layout, flow.nodes)[:-1]
+
+
 def _excess(layout: Layout, flow: _Flow) -> Array:
-    excess = _loads(layout, flow.nodes)[:-1] + flow.spare - layout.counts
+    excess = flow.spare - _room(layout, flow)
     return _with_last(excess, -excess.sum(0, dtype=jnp.int32))
 
 
@@ -65,7 +71,7 @@ def _cost_of_sparing(logits: Edges, flow: _Flow) -> Array:
 
 def _settle(layout: Layout, logits: Edges, flow: _Flow) -> _Flow:
     """A column that can spare copies at no cost spares all that no row takes."""
-    room = jnp.maximum(layout.counts - _loads(layout, flow.nodes)[:-1], 0)
+    room = jnp.maximum(_room(layout, flow), 0)
     return flow._replace(spare=jnp.where(_cost_of_sparing(logits, flow) == 0, room, 0))
 
 

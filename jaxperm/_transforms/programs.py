@@ -1,18 +1,31 @@
 """The programs that calls outside `jit` compile, and the limit on how many are kept."""
 
 import functools
+import os
 import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import jax
+import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _MAPS, _MAX_MAPS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 _FULL_SHARE = 0.7
+# On a tracker's sparse scan these halve the time to compile, and cost none to run. From jax 0.11 the second is gone.
+_TINY_ENTRIES = 512
+_QUICK_COMPILER = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+if jax.__version_info__ >= (0, 11) or "xla_backend_optimization_level" in os.environ.get("XLA_FLAGS", ""):
+    _QUICK_COMPILER = {}  # the user's own choice stands
 _programs: list[Any] = []
+
+
+def is_eager(*trees: Any) -> bool:
+    """Whether the values are concrete, and no program is being traced: under `jit` even a constant's copy is traced."""
+    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return not is_traced and not isinstance(jax.device_put(np.False_), jax.core.Tracer)
 
 
 def compiled(function: Function, **options: Any) -> Function:
@@ -28,6 +41,19 @@ def compiled(function: Function, **options: Any) -> Function:
 
     _programs.append(jax.jit(traced, **options))
     return cast(Function, _programs[-1])
+
+
+def compiled_pass(function: Function, **options: Any) -> Function:
+    """`compiled` for a long program, which for tiny concrete input takes the compiler's quicker way."""
+    thorough, quick = compiled(function, **options), compiled(function, compiler_options=_QUICK_COMPILER, **options)
+
+    @functools.wraps(function)
+    def chosen(*args: Any) -> Any:
+        if max(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(args)) > _TINY_ENTRIES or not is_eager(args):
+            return thorough(*args)
+        return quick(*args)
+
+    return cast(Function, chosen)
 
 
 @functools.lru_cache(maxsize=1)

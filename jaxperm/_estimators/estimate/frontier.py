@@ -110,14 +110,27 @@ def _split(states: _States, rule: _Rule) -> _States:
     return states._replace(weight=weight, names=names, in_use=in_use)
 
 
-def _merge(weight: Array, names: list[Array]) -> tuple[Array, Array]:
+def _merge(weight: Array, names: list[Array], is_replayed: bool) -> tuple[Array, Array]:
     """The candidate that stands for each, and the weights so gathered. A collision only leaves two states apart."""
     size, index = 2 << (len(weight) - 1).bit_length(), jnp.arange(len(weight), dtype=jnp.int32)
     slot = (names[0] & (size - 1)).astype(jnp.int32)
     holder = _at(jnp.zeros(size, jnp.int32).at[slot].max(jnp.where(weight > 0, index, 0), **_IN_RANGE), slot)
     leader = jnp.where((_at(names[0], holder) == names[0]) & (_at(names[1], holder) == names[1]), holder, index)
     leader = _stored_index(leader)
-    return leader, jnp.zeros_like(weight).at[leader].add(weight, **_IN_RANGE)
+    add = _add_in_any_order if is_replayed else _add
+    return leader, lax.platform_dependent(leader, weight, cpu=_add, default=add)
+
+
+def _add(leader: Array, weight: Array) -> Array:
+    return jnp.zeros_like(weight).at[leader].add(weight, **_IN_RANGE)
+
+
+def _add_in_any_order(leader: Array, weight: Array) -> Array:
+    """In whole units of each sum's largest term. A leg that is walked again must thin the same states as before."""
+    whole = jnp.int32 if weight.dtype == jnp.float32 else jnp.int64
+    units = 2.0 ** jnp.finfo(weight.dtype).nmant  # at most 2^5 states with 5 choices merge, so the sums fit
+    top = jnp.maximum(jnp.zeros_like(weight).at[leader].max(weight, **_IN_RANGE), jnp.finfo(weight.dtype).tiny)
+    return _add(leader, jnp.round(weight / _at(top, leader) * units).astype(whole)).astype(weight.dtype) / units * top
 
 
 def _thin(weight: Array, width: int, uniform: Array) -> tuple[Array, Array, Array]:
@@ -148,10 +161,10 @@ def _thin(weight: Array, width: int, uniform: Array) -> tuple[Array, Array, Arra
     return place, weight * (unit / jnp.maximum(tickets, 1)), is_crowded
 
 
-def _advance(states: _States, step: Steps, uniform: Array) -> tuple[_States, _Tape]:
+def _advance(states: _States, step: Steps, uniform: Array, is_replayed: bool) -> tuple[_States, _Tape]:
     """From split states to the `width` that go on."""
     width, (split, *new_names) = len(states.used), (x.reshape(-1) for x in (states.weight, *states.names))
-    leader, merged = _merge(split, new_names)
+    leader, merged = _merge(split, new_names, is_replayed)
     place, weight, was_thinned = _thin(merged, width, uniform)
     source = jnp.full(width, -1, jnp.int32).at[place].set(jnp.arange(len(place), dtype=jnp.int32), mode="drop")
     is_filled, source = source >= 0, jnp.maximum(source, 0)
@@ -191,7 +204,7 @@ def walk(key: Array, steps: Steps, count: Array, shape: tuple[int, ...], width: 
     def forwards(carry: tuple[Array, _States, _Tape, Run, _Rule]) -> tuple[Array, _States, _Tape, Run, _Rule]:
         time, states, tape, run, coming = carry
         step = _row(steps, time)
-        states, record = _advance(states, step, _row(uniforms, time))
+        states, record = _advance(states, step, _row(uniforms, time), length < most)
         ended = jnp.where(step.ends_block, step.block, shape[0])
         value = jnp.log(states.weight.sum()) + states.exponent * math.log(2)
         run = run._replace(
