@@ -45,7 +45,7 @@ def listed(x):
 
 
 @pytest.mark.parametrize("form", [np.asarray, listed])
-@pytest.mark.parametrize("fraction", [0.3, 0.8, 1.0])
+@pytest.mark.parametrize("fraction", [0.0, 0.8, 1.0])
 @pytest.mark.parametrize("kind", ["plain", "partial"])
 def test_values_and_marginals_are_those_of_the_repeated_matrix(kind, fraction, form):
     options, fractions = case(kind), np.r_[0.5, np.full(len(LOGITS) - 1, fraction)]
@@ -56,6 +56,12 @@ def test_values_and_marginals_are_those_of_the_repeated_matrix(kind, fraction, f
     assert_allclose(got.log_permanent, want.log_permanent, 2e-6, 2e-3)
     errors = np.abs(np.reshape(got.marginals, LOGITS.shape) - np.asarray(want.marginals) @ sums).max((1, 2))
     assert np.mean(errors < 3e-3) >= (0.97 if fraction == 1 else 1)  # ties are not unique
+
+
+def test_very_peaked_matrices_converge_in_few_sweeps(rng):
+    logits, options = np.float32(30 * rng.normal(size=LOGITS.shape)), case("partial")
+    solution = jaxperm.solve(logits, from_logits=True, fraction=0.8, **options)
+    assert solution.iterations.max() < 400
 
 
 def test_without_unmatched_weights_the_smaller_side_is_matched():
@@ -176,6 +182,15 @@ def test_one_row_too_many_for_its_columns_leaves_no_matching():
     logits[0, :15_001, 1] = logits[1, :15_000, 1] = -np.inf
     values = jaxperm.log_permanent(logits, from_logits=True, col_counts=15_000)
     assert_allclose(values, [-np.inf, 30_000 * (np.log(15_000) + 14_999 * np.log1p(-1 / 15_000))], rtol=1e-5)
+
+
+@pytest.mark.parametrize("is_listed", [False, True])
+def test_very_long_columns_keep_their_sums(is_listed, rng):
+    logits = np.float32(5 * rng.normal(size=(150_000, 2)))
+    matrix = Sparse(logits.ravel(), *np.divmod(np.arange(logits.size), 2), logits.shape) if is_listed else logits
+    solution = jaxperm.solve(matrix, from_logits=True, col_counts=75_000, max_iter=32)
+    assert solution.converged
+    assert_allclose(np.float64(solution.marginals).reshape(-1, 2).sum(0), 75_000, rtol=1e-5)
 
 
 @pytest.mark.parametrize("counts", [[2, -1, 3], [1.5, 1.5, 1], [2, 2], [np.nan, 1, 1], [True] * 3, [2**30] * 3])

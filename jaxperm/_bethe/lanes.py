@@ -132,7 +132,7 @@ def _play(fixed: tuple[Problem, Settings, Array], last: Progress) -> Progress:
     finishes = (residual <= settings.tol) | (sweeps >= settings.max_iter)
     patience = jnp.where(residual > _FIGHTING_RESIDUAL, _PATIENCE, _LAST_PATIENCE) + min(layout.shape) // 4
     status = jnp.where(finishes, _FINISHED, jnp.where((sweeps >= patience) & ~is_structured, _WAITING, _PLAYING))
-    start = rounds.next_start(graph, rows, cols, last.start, last.age > 0, finishes)
+    start = rounds.next_start(graph, rows, cols, last.start, last.age, finishes)
     new = Progress(start, last.age + 1, sweeps, residual, status.astype(jnp.int32))
     return select(last.status == _PLAYING, new, last._replace(start=last.start._replace(trail=start.trail)))
 

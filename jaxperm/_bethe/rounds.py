@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxperm._batching.loops import repeat
 from jaxperm._batching.plans import is_bound_by_launches
-from jaxperm._bethe.sweep import Graph, Heard, beliefs, damp, disagreement, send, sweep
+from jaxperm._bethe.sweep import Graph, Heard, beliefs, damp, disagreement, send, sweep, unmatched_beliefs
 from jaxperm._input.problem import COLS, ROWS, Edges
 from jaxperm._structure.layouts import Layout, line_max
 
@@ -22,6 +22,9 @@ _MAX_LEAP_FACTOR = 20.0
 _MAX_LEAP_NATS = 10.0
 _DRIFT_BEND = 0.2  # a change that differs from the last by less than this share of itself is a drift
 _DRIFT_FACTOR = 0.7
+# Two columns that trade rows each go half of Newton's step. It can fall into a cycle, so it rests in every other spell
+# of this many rounds. Chosen on Gaussian logits of deviation 30, with 12 rows and 4 columns.
+_NEWTON_SHARE, _MAX_NEWTON_NATS, _LEAST_SLOPE, _NEWTON_SPELL = 0.5, 3.0, 3e-4, 32
 # A round whose totals move further than this may have needed a weight that underflowed, so it cannot be the last.
 _MAX_TOTAL = 1e14
 _MAX_UNMATCHED_LOGIT = 40.0  # of a column, less its shift
@@ -74,17 +77,36 @@ def play(graph: Graph, terms: Array, damping: Array | None, sweeps: Array) -> tu
     return rows, cols, jnp.where(in_range, disagreement(graph, rows, cols), 2).max(0)
 
 
-def next_start(graph: Graph, rows: Heard, cols: Heard, last: Start, may_leap: Array, is_last: Array) -> Start:
+def next_start(graph: Graph, rows: Heard, cols: Heard, last: Start, age: Array, is_last: Array) -> Start:
     """A lane whose round `is_last` gets the messages that its final sweep began with, so that it can be read out."""
     weights, tiny = graph.weights.pairs, jnp.finfo(rows.total.dtype).tiny
     heard = jnp.where(weights > 0, jnp.maximum(rows.terms, tiny) / jnp.maximum(weights, tiny), 1)
     end = jnp.log(jnp.where(is_last, heard, send(graph, cols, COLS, 1)))
+    if graph.layout.counts is not None:
+        end += graph.layout.spread(
+            jnp.where(is_last | (age // _NEWTON_SPELL % 2 == 1), 0, _newton_step(graph, rows, cols)), COLS
+        )
     step = jnp.where(is_last, 0, jnp.round(jnp.log(cols.total)))
     messages = end + graph.layout.spread(step, COLS)
     if last.trail is None:
         return Start(messages, last.col_shift + step, None)
-    trail = _extrapolate(graph, cols, end - last.messages, last.trail, may_leap & ~is_last)
+    trail = _extrapolate(graph, cols, end - last.messages, last.trail, (age > 0) & ~is_last)
     return Start(messages + trail.leap, last.col_shift + step, trail)
+
+
+def _newton_step(graph: Graph, rows: Heard, cols: Heard) -> Array:
+    """For each column of several copies, the change in its log-messages that would fill it if the others stood still.
+
+    Where its rows are all but sure, a sweep moves them only by the little that they lack. One copy has the factor
+    (1 − B)^c to make up for that.
+    """
+    layout, own = graph.layout, jnp.minimum(beliefs(graph, rows, ROWS), 1)
+    lack = layout.sum(jnp.minimum(beliefs(graph, cols, COLS), 1) - own, COLS)
+    slope = layout.sum(own * jnp.abs(1 - layout.all_copies(own)), COLS) + unmatched_beliefs(graph, cols.total, COLS)
+    step = _NEWTON_SHARE * lack / (slope + _LEAST_SLOPE)
+    return jnp.where(
+        layout.all_lines(jnp.ones_like(step), COLS) > 1, jnp.clip(step, -_MAX_NEWTON_NATS, _MAX_NEWTON_NATS), 0
+    )
 
 
 def _extrapolate(graph: Graph, cols: Heard, change: Array, trail: Trail, may_leap: Array) -> Trail:

@@ -28,6 +28,8 @@ _IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices
 # The terms of a larger matrix are folded as they are made, and never all stored. On one 2,000 × 2,000 that saves a
 # quarter of the time, in page faults.
 _CACHED_ENTRIES, _FOLDS = 2**21, 10
+# Added one by one, the terms of a longer line would lose more than the tolerance to rounding. They go in runs.
+_LONGEST_RUN, _RUN = 2**14, 2**9
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,6 +88,10 @@ class Layout(abc.ABC):
 @dataclasses.dataclass(frozen=True)
 class Dense(Layout):
     def sum_once(self, terms: Array, side: int) -> Array:
+        if (length := terms.shape[1 - side]) > _LONGEST_RUN:
+            padding = [(0, -length % _RUN * (axis == 1 - side)) for axis in range(terms.ndim)]
+            runs = jnp.pad(terms, padding).reshape(*terms.shape[: 1 - side], -1, _RUN, *terms.shape[2 - side :])
+            terms = runs.sum(1 - side) if length < _RUN**2 else runs.sum(2 - side)
         if terms.ndim > 2 and side == COLS:
             return terms.sum(0)
         if terms.ndim == 2 and terms.size > _CACHED_ENTRIES:
@@ -145,7 +151,12 @@ class EdgeList(Layout):
     pattern: Pattern = dataclasses.field(kw_only=True)
 
     def sum_once(self, terms: Array, side: int) -> Array:
-        return scatter("add", 0, self.shape[side], self.pattern.index(side), terms)
+        size, index = self.shape[side], self.pattern.index(side)
+        runs = len(index) // (size * _RUN)
+        if runs < 2:
+            return scatter("add", 0, size, index, terms)
+        index += size * (lax.broadcasted_iota(index.dtype, index.shape, 0) % runs)
+        return scatter("add", 0, runs * size, index, terms).reshape(runs, size, *terms.shape[1:]).sum(0)
 
     def max(self, terms: Array, side: int) -> Array:
         lowest = -jnp.inf if jnp.issubdtype(terms.dtype, jnp.floating) else jnp.iinfo(terms.dtype).min
