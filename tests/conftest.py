@@ -54,7 +54,8 @@ def release_compiled_programs():
     """A process that keeps thousands of compiled kernels runs out of Linux's 65,530 memory maps."""
     yield
     maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+    is_one_object = IS_QUICK and jax.__version_info__ < (0, 11)  # the older emitters link all kernels together
+    if not is_one_object and maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
         jax.clear_caches()
 
 

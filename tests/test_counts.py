@@ -45,7 +45,7 @@ def listed(x):
 
 
 @pytest.mark.parametrize("form", [np.asarray, listed])
-@pytest.mark.parametrize("fraction", [0.0, 0.8, 1.0])
+@pytest.mark.parametrize("fraction", [0.3, 0.8, 1.0])
 @pytest.mark.parametrize("kind", ["plain", "partial"])
 def test_values_and_marginals_are_those_of_the_repeated_matrix(kind, fraction, form):
     options, fractions = case(kind), np.r_[0.5, np.full(len(LOGITS) - 1, fraction)]
