@@ -161,3 +161,11 @@ def test_a_bad_index_is_named(rows, cols, error, message):
 def test_a_traced_bad_index_spoils_its_matrix_alone():
     matrix = Sparse(np.full((3, 2), 2.0), [[0, 1], [0, 2], [0, 0]], [[0, 1], [0, 1], [0, 0]], (2, 2))
     assert_allclose(jax.jit(jaxperm.log_permanent)(matrix), [np.log(4), np.nan, np.nan], rtol=1e-6)
+
+
+def test_a_belief_of_just_three_quarters_is_no_edge_case(rng):
+    """That is where a belief starts to count as dominant. One row is a tree, so its value is exact."""
+    scales = np.float32(rng.uniform(1, 1000, (170, 1)))
+    values = np.pad(scales * np.float32([3, 1]), ((0, 0), (0, 34)))
+    solution = jaxperm.solve(Sparse(values, 0, np.arange(36), (1, 36)))
+    assert_allclose(solution.log_permanent, np.log(4 * scales[:, 0]), atol=1e-4)

@@ -15,12 +15,14 @@ def power(bases: Array, exponent: Array) -> Array:
     return jnp.exp(exponent * jnp.log(bases))
 
 
-def power_as_ratio(bases: Array, exponent: Array, wide: bool = False) -> tuple[Array, Array]:
+def power_as_ratio(bases: Array, exponent: Array | None, wide: bool = False) -> tuple[Array, Array]:
     """A numerator and a denominator, right to rounding for bases from 1/4 to 1, or if `wide` from 1/16.
 
     In float32 this is Padé's approximant of y^c about y = 1, at twice the base. Its denominator has the numerator's
     coefficients in reverse. They are all positive, so nothing cancels.
     """
+    if exponent is None:  # for 1
+        return bases, jnp.ones_like(bases)
     if bases.dtype != jnp.float32:
         return power(jnp.maximum(bases, jnp.finfo(bases.dtype).eps), exponent), jnp.ones_like(bases)
     if wide:

@@ -84,16 +84,13 @@ def listen(graph: Graph, terms: Array, side: int, rough: bool = False) -> Heard:
 def send(graph: Graph, heard: Heard, side: int, factors: Array | float) -> Array:
     """The factors, such as the weights, times this side's messages 1 / (R (1 − B)^c)."""
     spread, own, c = graph.layout.spread, beliefs(graph, heard, side), graph.fraction
-    scaled, complements = factors * spread(1 / heard.total, side), 1 - own
+    scaled = factors * spread(1 / heard.total, side)
     if heard.complement is None:
-        complements = jnp.maximum(complements, jnp.finfo(own.dtype).eps)
-    upper, lower = (complements, 1) if c is None else power_as_ratio(complements, c, wide=heard.complement is None)
-    if heard.complement is not None:
-        upper = jnp.where(
-            own > DOMINANT, spread(heard.complement if c is None else power(heard.complement, c), side), upper
-        )
-        lower = lower if c is None else jnp.where(own > DOMINANT, 1, lower)
-    return scaled * lower / upper
+        upper, lower = power_as_ratio(jnp.maximum(1 - own, jnp.finfo(own.dtype).eps), c, wide=True)
+        return scaled * lower / upper
+    upper, lower = power_as_ratio(1 - own, c)
+    dominant = spread(heard.complement if c is None else power(heard.complement, c), side)
+    return scaled * jnp.where(own > DOMINANT, 1, lower) / jnp.where(own > DOMINANT, dominant, upper)
 
 
 def sweep(graph: Graph, terms: Array, rough: bool = False) -> tuple[Heard, Heard]:

@@ -24,6 +24,7 @@ from jaxperm._structure.arithmetic import add_up, finite_or_zero, less_both
 # The complement of a share above this is the sum of the other shares, since 1 − share would cancel.
 # It is well above one half so that tied shares never both count.
 DOMINANT = 0.75
+_SET_APART = 0.7  # lower, so that rounding never leaves a dominant term among the others
 _IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 # The terms of a larger matrix are folded as they are made, and never all stored. On one 2,000 × 2,000 that saves a
 # quarter of the time, in page faults.
@@ -77,7 +78,7 @@ class Layout(abc.ABC):
     def sum_and_rest(self, terms: Array, side: int) -> tuple[Array, Array]:
         """Each line's sum of non-negative terms; and where one is dominant, the sum of the others."""
         total = self.sum(terms, side)
-        return total, self.sum(jnp.where(terms > self.spread(DOMINANT * total, side), 0, terms), side)
+        return total, self.sum(jnp.where(terms > self.spread(_SET_APART * total, side), 0, terms), side)
 
     def log_none_of(self, chances: Array) -> Array:
         """Σ_i log(1 − chances) for each column. It is accurate while no chance is near 1."""
@@ -88,10 +89,8 @@ class Layout(abc.ABC):
 @dataclasses.dataclass(frozen=True)
 class Dense(Layout):
     def sum_once(self, terms: Array, side: int) -> Array:
-        if (length := terms.shape[1 - side]) > _LONGEST_RUN:
-            padding = [(0, -length % _RUN * (axis == 1 - side)) for axis in range(terms.ndim)]
-            runs = jnp.pad(terms, padding).reshape(*terms.shape[: 1 - side], -1, _RUN, *terms.shape[2 - side :])
-            terms = runs.sum(1 - side) if length < _RUN**2 else runs.sum(2 - side)
+        if terms.shape[1 - side] > _LONGEST_RUN:
+            terms = _sums_of_runs(terms, 1 - side)
         if terms.ndim > 2 and side == COLS:
             return terms.sum(0)
         if terms.ndim == 2 and terms.size > _CACHED_ENTRIES:
@@ -174,6 +173,13 @@ def _fold(combine: Callable[[Array, Array], Array], terms: Array, axis: int, par
     parts = min(parts, terms.shape[axis])
     *slices, rest = jnp.split(terms, terms.shape[axis] // parts * np.arange(1, parts + 1), axis)
     return jnp.concatenate([functools.reduce(combine, slices), rest], axis)
+
+
+def _sums_of_runs(terms: Array, axis: int) -> Array:
+    """Shorten an axis to `_RUN` or by that factor, whichever leaves more."""
+    length = terms.shape[axis]
+    padded = jnp.pad(terms, [(0, -length % _RUN if k == axis else 0) for k in range(terms.ndim)])
+    return padded.reshape(*terms.shape[:axis], -1, _RUN, *terms.shape[axis + 1 :]).sum(axis + (length >= _RUN**2))
 
 
 def layout_of(tile: Problem) -> Layout:

@@ -64,12 +64,13 @@ def _at(array: Array, index: Array) -> Array:
     return array.at[index].get(**_IN_RANGE)
 
 
-def stored(x: Array) -> Array:
+def _stored(x: Array) -> Array:
+    """Finite `x`, computed once. XLA repeats a cheap result in every loop that reads it, but not a quotient."""
     return x / (1 + 0 * x)
 
 
 def _stored_index(index: Array) -> Array:
-    return stored(index.astype(jnp.float32)).astype(jnp.int32)
+    return _stored(index.astype(jnp.float32)).astype(jnp.int32)
 
 
 def _row(tree: Tree, index: Array) -> Tree:
@@ -155,7 +156,7 @@ def _thin(weight: Array, width: int, uniform: Array) -> tuple[Array, Array, Arra
     within = lax.dot(jnp.tri(_CHOICES, dtype=weight.dtype), by_choice, precision=lax.Precision.HIGHEST)
     totals = within[-1].astype(jnp.int32)
     before = jnp.cumsum(totals) - totals + jnp.minimum((uniform * unit).astype(jnp.int32), unit - 1)
-    whole, part = (stored(x.astype(weight.dtype)) for x in (before >> (unit.bit_length() - 1), before & (unit - 1)))
+    whole, part = (_stored(x.astype(weight.dtype)) for x in (before >> (unit.bit_length() - 1), before & (unit - 1)))
     first, last = (jnp.floor((part + x) / unit) for x in (within - by_choice, within))
     place = _stored_index(jnp.where(last > first, whole + first, width)).reshape(-1)
     return place, weight * (unit / jnp.maximum(tickets, 1)), is_crowded
