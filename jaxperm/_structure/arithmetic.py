@@ -10,7 +10,7 @@ def add_up(terms: Array, axis: int = 0) -> Array:
     On the CPU a plain sum is fused with what makes its terms, and then runs one number at a time. This form makes
     `uniform:20` and `tracking:50` 1.1 to 1.5 times as fast on every jax. A GPU's compiler turns it back into a sum.
     """
-    if not jnp.issubdtype(terms.dtype, jnp.floating):
+    if terms.ndim == 1 or not jnp.issubdtype(terms.dtype, jnp.floating):  # a long line keeps more digits in a sum
         return terms.sum(axis)
     if axis == terms.ndim - 1 or axis == 0:
         ones = jnp.ones(terms.shape[axis], terms.dtype)
