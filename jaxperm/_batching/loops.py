@@ -31,9 +31,6 @@ def while_loop(unfinished: Callable[[Tree], Any], step: Callable[[Tree], Tree], 
 
 
 def count_of(flags: Array) -> Array:
-    """`flags.sum()`. For the CPU, XLA would compile three kernels for a sum along more than 32."""
-    if flags.ndim and flags.shape[-1] % 8 == 0:
-        flags = flags.reshape(*flags.shape[:-1], -1, 8)
     return flags.sum(dtype=jnp.int32)
 
 

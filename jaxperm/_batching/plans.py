@@ -1,9 +1,10 @@
 """How many matrices go together: what fits the cache on a CPU, and what fits a memory budget on an accelerator."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
-from jax import lax
+import jax
+from jax import Array, lax
 
 Tree = TypeVar("Tree")
 
@@ -48,8 +49,14 @@ def by_platform(function: Callable[[Plan], Tree]) -> Tree:
     return lax.platform_dependent(cpu=lambda: function(CPU), default=lambda: function(ACCELERATOR))
 
 
-def by_size(function: Callable[[int], Tree], size: Callable[[Plan], int], batch: int) -> Tree:
-    """Call `function` with the platform's number of items at a time. Where all agree, it is traced once."""
-    if min(size(CPU), batch) == min(size(ACCELERATOR), batch):
-        return function(min(size(CPU), batch))
+def by_size(function: Callable[[int], Tree], size: Callable[[Plan], int], batch: int, plan: Plan | None = None) -> Tree:
+    """Call `function` with the platform's number of items at a time. It is traced once if all agree, or given a plan."""
+    if plan is not None or min(size(CPU), batch) == min(size(ACCELERATOR), batch):
+        return function(min(size(plan or CPU), batch))
     return by_platform(lambda plan: function(min(size(plan), batch)))
+
+
+def plan_for(inputs: Any) -> Plan:
+    """That of the device on which a call outside `jit` will run."""
+    placed = [x for x in jax.tree.leaves(inputs) if isinstance(x, Array) and x.committed] or [jax.device_put(0)]
+    return CPU if next(iter(placed[0].devices())).platform == "cpu" else ACCELERATOR

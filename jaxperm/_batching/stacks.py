@@ -78,20 +78,24 @@ def over_items(function: Callable[..., Tree], ndim: int) -> Callable[..., Tree]:
     return functools.reduce(lambda mapped, _: jax.vmap(mapped), range(ndim), function)
 
 
-def in_tiles(function: Callable[[Any], Tree], inputs: Any, ndim: int, size: Callable[[Plan], int]) -> Tree:
+def in_tiles(
+    function: Callable[[Any], Tree], inputs: Any, ndim: int, size: Callable[[Plan], int], plan: Plan | None = None
+) -> Tree:
     """`over_batch` for a function of a flat stack, which takes as many items at a time as the platform's plan says."""
     return over_batch(
-        lambda flat: by_size(functools.partial(map_tiles, function, flat), size, batch_size(flat)), inputs, ndim
+        lambda flat: by_size(functools.partial(map_tiles, function, flat), size, batch_size(flat), plan), inputs, ndim
     )
 
 
-def in_lanes(function: Callable[[Any], Tree], inputs: Any, ndim: int, pairs: tuple[int, ...]) -> Tree:
+def in_lanes(
+    function: Callable[[Any], Tree], inputs: Any, ndim: int, pairs: tuple[int, ...], plan: Plan | None = None
+) -> Tree:
     """`in_tiles` for a function that takes and gives the batch last. `pairs` is the shape of one matrix's entries."""
 
     def tile(items: Any) -> Tree:
         return lanes_first(function(lanes_last(items)), batch_size(items))
 
-    return in_tiles(tile, inputs, ndim, lambda plan: plan.lanes(pairs))
+    return in_tiles(tile, inputs, ndim, lambda plan: plan.lanes(pairs), plan)
 
 
 def for_each(function: Callable[[Any], Tree], inputs: Any, ndim: int, entries_each: int) -> Tree:

@@ -13,7 +13,7 @@ from jaxperm._batching.plans import MAX_SIDE_BY_SIDE
 from jaxperm._batching.pool import keep_busy
 from jaxperm._bethe import energy
 from jaxperm._bethe.energy import PENDING, FixedPoint, Settings
-from jaxperm._bethe.sweep import Graph, Heard, beliefs, damp, find_total, listen, send, sum_limit, sweep
+from jaxperm._bethe.sweep import Graph, Heard, beliefs, damp, find_total, send, sum_limit
 from jaxperm._input.problem import COLS, ROWS, Edges, Problem
 from jaxperm._structure.layouts import Layout, layout_of, line_max
 
@@ -39,8 +39,9 @@ class _State(NamedTuple):
     active: Array
 
 
-def first_round(problem: Problem, settings: Settings, wanted: frozenset[str]) -> tuple[FixedPoint, Array]:
-    """For a tile: its fixed points, where they are not pending, and the columns' totals."""
+def first_round(wanted: frozenset[str], tile: tuple[Problem, Settings]) -> tuple[FixedPoint, Array]:
+    """A tile's fixed points, where they are not pending, and the columns' totals."""
+    problem, settings = tile
     layout, lanes, dtype = layout_of(problem), settings.tol.shape, problem.edges.pairs.dtype
     weights, shift = _exponentiate(layout, problem.edges) if problem.from_logits else (problem.edges, 0)
     # Bad input pushes a total out of range, which spares a pass to look for it.
@@ -54,7 +55,7 @@ def first_round(problem: Problem, settings: Settings, wanted: frozenset[str]) ->
     terms, totals, residual, sweeps, _ = keep_busy(_step, lambda state: state.active, fixed, start, has_queue=False)
 
     rows = Heard(terms, totals[ROWS], None)
-    cols = Heard(send(graph, rows, ROWS, weights.pairs), totals[COLS], None)
+    cols = Heard(_answers(graph, rows), totals[COLS], None)
     complements, converged = energy.log_complements(graph, rows), residual <= settings.tol
     is_final = (converged | _is_on_course(settings, residual, sweeps)) & _is_mild(totals, complements)
     point = FixedPoint(
@@ -71,20 +72,31 @@ def first_round(problem: Problem, settings: Settings, wanted: frozenset[str]) ->
 
 def _step(fixed: tuple[Graph, Settings], last: _State) -> _State:
     graph, settings = fixed
-    peaked = 1 - _LEAST_COMPLEMENT if graph.fraction is None else _FRACTIONAL_PEAK
-    if max(graph.layout.shape) <= MAX_SIDE_BY_SIDE:
-        peaked = _PEAKED
-    (rows, cols), sweeps = sweep(graph, last.terms, rough=True), last.sweeps + last.active
-    own = beliefs(graph, rows, ROWS)
-    gaps = jnp.where(own < peaked, jnp.abs(own - beliefs(graph, cols, COLS)), 2)  # a peak ends the round
-    residual = graph.layout.sum(gaps, ROWS).max(0)
+    rows = _roughly(graph, last.terms, graph.layout.sum(last.terms, ROWS), ROWS)
+    cols = _roughly(graph, None, graph.layout.sum_of(_answers, (graph, rows), COLS), COLS)
+    residual, sweeps = graph.layout.sum_of(_gaps, (graph, rows, cols), ROWS).max(0), last.sweeps + last.active
     goes_on = (residual > settings.tol) & (sweeps < settings.max_iter) & _is_on_course(settings, residual, sweeps)
-    active, terms = (
-        last.active & goes_on,
-        damp(last.terms, send(graph, cols, COLS, graph.weights.pairs), settings.damping),
-    )
+    active, cols = last.active & goes_on, cols._replace(terms=_answers(graph, rows))
+    terms = damp(last.terms, send(graph, cols, COLS, graph.weights.pairs), settings.damping)
     residual = jnp.where(last.active, residual, last.residual)  # the verdict stands, whatever order a GPU sums in
     return _State(jnp.where(active, terms, last.terms), (rows.total, cols.total), residual, sweeps, active)
+
+
+def _roughly(graph: Graph, terms: Array | None, sums: Array, side: int) -> Heard:
+    """From one sum for each line, which is accurate while no belief is near 1."""
+    return Heard(terms, find_total(sums, graph.weights.unmatched(side), graph.fraction), None)
+
+
+def _answers(graph: Graph, rows: Heard) -> Array:
+    return send(graph, rows, ROWS, graph.weights.pairs)
+
+
+def _gaps(graph: Graph, rows: Heard, cols: Heard) -> Array:
+    """Between the two sides' beliefs. A peak counts as 2, which ends the round."""
+    peaked = 1 - _LEAST_COMPLEMENT if graph.fraction is None else _FRACTIONAL_PEAK
+    own, believed = beliefs(graph, rows, ROWS), beliefs(graph, cols._replace(terms=_answers(graph, rows)), COLS)
+    is_small = max(graph.layout.shape) <= MAX_SIDE_BY_SIDE
+    return jnp.where(own < (_PEAKED if is_small else peaked), jnp.abs(own - believed), 2)
 
 
 def _is_on_course(settings: Settings, residual: Array, sweeps: Array) -> Array:
@@ -105,9 +117,9 @@ def _first_terms(graph: Graph, init: Array | None) -> Array:
     if pairs.ndim > 2 or pairs.size < _MEAN_FIELD_ENTRIES:
         return pairs
     # A sweep in which each row sends one message to all. For two matrix-vector products, it saves a full one.
-    scale = 1 / listen(graph, pairs, ROWS, rough=True).total
-    total = find_total(graph.layout.weigh(pairs, scale, COLS), graph.weights.cols, graph.fraction)
-    return send(graph, Heard(pairs * scale[:, None], total, None), COLS, pairs)
+    scale = 1 / _roughly(graph, pairs, graph.layout.sum(pairs, ROWS), ROWS).total
+    cols = _roughly(graph, pairs * scale[:, None], graph.layout.weigh(pairs, scale, COLS), COLS)
+    return send(graph, cols, COLS, pairs)
 
 
 def _is_mild(totals: tuple[Array, ...], complements: Array) -> Array:

@@ -6,14 +6,14 @@ once some matrix needs it, and it serves every public function and many lengths 
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxperm._batching.plans import by_size
+from jaxperm._batching.plans import Plan, by_size, plan_for
 from jaxperm._batching.pool import work_through
 from jaxperm._batching.stacks import batch_size, in_lanes, over_batch, with_round_length
 from jaxperm._bethe import lanes
@@ -27,18 +27,24 @@ from jaxperm._transforms.programs import compiled_pass, is_eager
 _SMALL_ENTRIES = 2**20
 
 
+class _Pass(NamedTuple):
+    wanted: frozenset[str]
+    plan: Plan | None = None  # None under `jit`, where the platform is not known yet
+    structure: bool = True  # without it, a matrix that needs it stays pending
+
+
 def find_fixed_point(wanted: frozenset[str], problem: Problem, settings: Settings) -> FixedPoint:
     """Solve a problem of any batch shape. `wanted` names the large fields of the result to fill."""
     if not (is_readable(problem, settings) and is_eager()):
-        return _play_rounds(wanted, True, problem, settings, *_begin(wanted, problem, settings))
+        return _play_rounds(_Pass(wanted), problem, settings, *_begin(_Pass(wanted), problem, settings))
     is_widened = not wanted and problem.edges.pairs.size <= _SMALL_ENTRIES
 
     def drive(inputs: tuple[Problem, Settings]) -> FixedPoint:
-        fields = frozenset({"beliefs"}) if is_widened else wanted
-        point, col_total = _begin(fields, *inputs)
+        how = _Pass(frozenset({"beliefs"}) if is_widened else wanted, plan_for(inputs))
+        point, col_total = _begin(how, *inputs)
         for structure in (False, True) if math.prod(problem.pair_shape) <= _SMALL_ENTRIES else (True,):
             if (np.asarray(point.residual) == PENDING).any():
-                point = _play_rounds(fields, structure, *inputs, point, col_total)
+                point = _play_rounds(how._replace(structure=structure), *inputs, point, col_total)
         return point._replace(beliefs=None) if is_widened else point
 
     with jax.core.eval_context():  # or `grad` would compile each pass again for itself
@@ -46,34 +52,26 @@ def find_fixed_point(wanted: frozenset[str], problem: Problem, settings: Setting
 
 
 @functools.partial(compiled_pass, static_argnums=0)
-def _begin(wanted: frozenset[str], problem: Problem, settings: Settings) -> tuple[FixedPoint, Array | None]:
+def _begin(how: _Pass, problem: Problem, settings: Settings) -> tuple[FixedPoint, Array | None]:
     """The results so far, and the columns' totals that pending matrices go on from."""
-    if problem.pattern is None and problem.counts is None and "balanced" not in wanted:
-        point, totals = in_lanes(
-            lambda tile: first_round(tile[0], tile[1], wanted),
-            (problem, settings),
-            settings.tol.ndim,
-            problem.pair_shape,
-        )
+    if problem.pattern is None and problem.counts is None and "balanced" not in how.wanted:
+        play = functools.partial(first_round, how.wanted)
+        point, totals = in_lanes(play, (problem, settings), settings.tol.ndim, problem.pair_shape, how.plan)
         return point, totals if settings.init is None else None
     edges, value = jax.tree.map(jnp.zeros_like, (problem.edges, settings.tol))
     arrays = {"beliefs": edges, "slopes": edges, "messages": edges.pairs, "balanced": (edges, edges.pairs, value)}
     residual = jnp.where(settings.max_iter > 0, PENDING, value)
-    return FixedPoint(
-        value, value > 0, value.astype(jnp.int32), residual, **{name: arrays[name] for name in wanted}
-    ), None
+    fields = {name: arrays[name] for name in how.wanted}
+    return FixedPoint(value, value > 0, value.astype(jnp.int32), residual, **fields), None
 
 
-@functools.partial(compiled_pass, static_argnums=(0, 1))
-def _play_rounds(
-    wanted: frozenset[str], structure: bool, problem: Problem, settings: Settings, point: FixedPoint, col_total: Any
-) -> FixedPoint:
-    """Without `structure`, a matrix that needs it stays pending."""
-    advance = functools.partial(lanes.advance, wanted, structure)
+@functools.partial(compiled_pass, static_argnums=0)
+def _play_rounds(how: _Pass, problem: Problem, settings: Settings, point: FixedPoint, col_total: Any) -> FixedPoint:
+    advance = functools.partial(lanes.advance, how.wanted, how.structure)
 
     def solve(flat: tuple[lanes.Item, FixedPoint]) -> FixedPoint:
         pool = functools.partial(work_through, advance, lanes.blank, *flat, flat[1].residual == PENDING)
-        return by_size(pool, lambda plan: plan.lanes(problem.pair_shape), batch_size(flat))
+        return by_size(pool, lambda plan: plan.lanes(problem.pair_shape), batch_size(flat), how.plan)
 
     item = lanes.Item(problem, settings, point.iterations, col_total)
     point = over_batch(solve, (item, point._replace(converged=None)), settings.tol.ndim)

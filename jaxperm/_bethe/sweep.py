@@ -68,11 +68,8 @@ def find_total(sums: Array, unmatched: Array | None, fraction: Array | None) -> 
     return total / x
 
 
-def listen(graph: Graph, terms: Array, side: int, rough: bool = False) -> Heard:
-    """A `rough` sweep takes one sum for each line, which is accurate while no belief is near 1."""
+def listen(graph: Graph, terms: Array, side: int) -> Heard:
     unmatched = graph.weights.unmatched(side)
-    if rough:
-        return Heard(terms, find_total(graph.layout.sum(terms, side), unmatched, graph.fraction), None)
     sums, rest = graph.layout.sum_and_rest(terms, side)
     total = find_total(sums, unmatched, graph.fraction)
     if unmatched is not None:
@@ -93,10 +90,10 @@ def send(graph: Graph, heard: Heard, side: int, factors: Array | float) -> Array
     return scaled * jnp.where(own > DOMINANT, 1, lower) / jnp.where(own > DOMINANT, dominant, upper)
 
 
-def sweep(graph: Graph, terms: Array, rough: bool = False) -> tuple[Heard, Heard]:
+def sweep(graph: Graph, terms: Array) -> tuple[Heard, Heard]:
     """What the rows make of the terms W v, and what the columns then hear."""
-    rows = listen(graph, terms, ROWS, rough)
-    return rows, listen(graph, send(graph, rows, ROWS, graph.weights.pairs), COLS, rough)
+    rows = listen(graph, terms, ROWS)
+    return rows, listen(graph, send(graph, rows, ROWS, graph.weights.pairs), COLS)
 
 
 def damp(old: Array, new: Array, damping: Array | None) -> Array:

@@ -14,7 +14,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxperm._batching.plans import MAX_SIDE_BY_SIDE
@@ -75,10 +74,18 @@ class Layout(abc.ABC):
         """Each line's sum of its terms times a factor for the line at their other end."""
         return self.sum(terms * self.spread(factors, 1 - side), side)
 
+    def sum_of(self, terms: Callable[..., Array], operands: tuple[Any, ...], side: int) -> Array:
+        """`sum(terms(*operands), side)`, for a function of each pair. The operands hold the layout that it uses."""
+        return self.sum(terms(*operands), side)
+
     def sum_and_rest(self, terms: Array, side: int) -> tuple[Array, Array]:
         """Each line's sum of non-negative terms; and where one is dominant, the sum of the others."""
+
+        def others(layout: Layout, terms: Array, total: Array) -> Array:
+            return jnp.where(terms > layout.spread(_SET_APART * total, side), 0, terms)
+
         total = self.sum(terms, side)
-        return total, self.sum(jnp.where(terms > self.spread(_SET_APART * total, side), 0, terms), side)
+        return total, self.sum_of(others, (self, terms, total), side)
 
     def log_none_of(self, chances: Array) -> Array:
         """Σ_i log(1 − chances) for each column. It is accurate while no chance is near 1."""
@@ -93,9 +100,19 @@ class Dense(Layout):
             terms = _sums_of_runs(terms, 1 - side)
         if terms.ndim > 2 and side == COLS:
             return terms.sum(0)
-        if terms.ndim == 2 and terms.size > _CACHED_ENTRIES:
-            terms = _fold(jnp.add, terms, 1 - side, _FOLDS)
         return add_up(terms, 1 - side)
+
+    def sum_of(self, terms: Callable[..., Array], operands: tuple[Any, ...], side: int) -> Array:
+        """A large matrix adds up the terms of several strips as it makes them, and never stores them all."""
+        is_lone = all(x.ndim <= 2 for x in jax.tree.leaves(operands))
+        if not is_lone or self.counts is not None or math.prod(self.shape) <= _CACHED_ENTRIES:
+            return super().sum_of(terms, operands, side)
+
+        def of_strip(start: int, stop: int) -> Array:
+            strip = _Strip(self.shape, side=1 - side, start=start, stop=stop)
+            return terms(*jax.tree.map(strip.cut, operands, is_leaf=lambda x: isinstance(x, Layout)))
+
+        return self.sum(_fold(jnp.add, of_strip, self.shape[1 - side], 1 - side, _FOLDS), side)
 
     def max(self, terms: Array, side: int) -> Array:
         return terms.max(1 - side)
@@ -141,7 +158,24 @@ class Dense(Layout):
             return a + b * (1 - a)  # rounding 1 − a for each of n² small chances would add up to too much
 
         parts = len(chances) if len(chances) <= MAX_SIDE_BY_SIDE else _FOLDS
-        return super().log_none_of(_fold(either, jnp.minimum(chances, 1), 0, parts))
+        return super().log_none_of(_fold(either, lambda a, b: jnp.minimum(chances[a:b], 1), len(chances), 0, parts))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Strip(Dense):
+    """Some adjacent rows or columns of one matrix."""
+
+    side: int
+    start: int
+    stop: int
+
+    def cut(self, operand: Any) -> Any:
+        if isinstance(operand, Layout):
+            return self
+        return lax.slice_in_dim(operand, self.start, self.stop, axis=self.side) if operand.ndim == 2 else operand
+
+    def spread(self, line: Array, side: int) -> Array:
+        return super().spread(line[self.start : self.stop] if side == self.side else line, side)
 
 
 @jax.tree_util.register_dataclass
@@ -168,11 +202,11 @@ class EdgeList(Layout):
         return self.pattern.index(side)
 
 
-def _fold(combine: Callable[[Array, Array], Array], terms: Array, axis: int, parts: int) -> Array:
-    """Shorten an axis by combining equal slices of it."""
-    parts = min(parts, terms.shape[axis])
-    *slices, rest = jnp.split(terms, terms.shape[axis] // parts * np.arange(1, parts + 1), axis)
-    return jnp.concatenate([functools.reduce(combine, slices), rest], axis)
+def _fold(combine: Callable[..., Array], cut: Callable[[int, int], Array], length: int, axis: int, parts: int) -> Array:
+    """Shorten an axis by combining equal slices of it. `cut(start, stop)` makes a slice."""
+    width = length // min(parts, length)
+    slices = [cut(start, start + width) for start in range(0, min(parts, length) * width, width)]
+    return jnp.concatenate([functools.reduce(combine, slices), cut(len(slices) * width, length)], axis)
 
 
 def _sums_of_runs(terms: Array, axis: int) -> Array:
