@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxperm
 from jaxperm._bethe import lanes
+from jaxperm._structure import layouts
 from jaxperm._transforms import programs
 from tests import reference
 
@@ -87,11 +88,14 @@ def test_working_memory_is_at_most_six_inputs(shape):
     assert memory.temp_size_in_bytes <= 6 * memory.argument_size_in_bytes
 
 
-def test_huge_matrices_converge_without_extrapolation(patch):
-    logits = reference.every_family(1, 34)[[2, 3, 9, 14, 15]]
+def test_huge_matrices_converge_in_strips_and_without_extrapolation(patch):
+    logits = reference.every_family(1, 34)[[0, 2, 3, 9, 14, 15]]
     expected = solve(logits)
     patch(lanes, "_MAX_EXTRAPOLATED_ENTRIES", 0)
+    patch(layouts, "_CACHED_ENTRIES", 0)
+    patch(layouts, "_STORED_ENTRIES", 0)
     assert_same_solutions(solve(logits), expected)
+    assert solve(logits).iterations[0] == expected.iterations[0] < 8  # the first round alone
 
 
 def test_scans_of_changing_shape_share_one_program(rng, caplog):

@@ -1,6 +1,8 @@
 """What later releases owe to earlier ones, and the order of the layers."""
 
 import ast
+import importlib
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -43,6 +45,12 @@ def test_released_tuples_keep_their_fields():
     assert jaxperm.Estimate._fields == ("log_permanent", "standard_error", "marginals")
     assert jaxperm.LogMarginals._fields == ("pairs", "unmatched_rows", "unmatched_cols")
     assert jaxperm.TopK._fields == ("assignments", "scores")
+
+
+def test_the_package_can_be_imported_anew(monkeypatch):
+    for name in [name for name in sys.modules if name.split(".")[0] == "jaxperm"]:
+        monkeypatch.delitem(sys.modules, name)
+    assert importlib.import_module("jaxperm").Sparse is not jaxperm.Sparse
 
 
 @pytest.mark.parametrize("layer", LAYERS)

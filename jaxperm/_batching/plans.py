@@ -50,7 +50,7 @@ def by_platform(function: Callable[[Plan], Tree]) -> Tree:
 
 
 def by_size(function: Callable[[int], Tree], size: Callable[[Plan], int], batch: int, plan: Plan | None = None) -> Tree:
-    """Call `function` with the platform's number of items at a time. It is traced once if all agree, or given a plan."""
+    """Call `function` with the platform's number of items at a time. Given a plan, or if all agree, it traces once."""
     if plan is not None or min(size(CPU), batch) == min(size(ACCELERATOR), batch):
         return function(min(size(plan or CPU), batch))
     return by_platform(lambda plan: function(min(size(plan), batch)))

@@ -6,9 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxperm._bethe.derivatives import fixed_point
-from jaxperm._input.arguments import Arguments
 from jaxperm._input.checks import check_arguments
-from jaxperm._input.options import Options, check_options, checked
+from jaxperm._input.options import check_options, checked
 from jaxperm._input.padding import pad
 from jaxperm._input.problem import Problem, forbidden
 from jaxperm._transforms.programs import compiled
@@ -37,18 +36,6 @@ class Solution(NamedTuple):
     messages: Array
 
 
-def _solve(arguments: Arguments, options: Options) -> Solution:
-    problem = arguments.problem()
-    point = fixed_point(problem, options, "beliefs", "messages")
-    messages = point.messages
-    if problem.pattern is not None and arguments.has_dense_results:
-        messages = _fill_messages(problem, messages)[..., : arguments.shape[0], : arguments.shape[1]]
-    else:
-        messages = arguments.publish(problem, messages)
-    beliefs = arguments.publish_beliefs(problem, point.beliefs)
-    return Solution(point.value, beliefs, point.converged, point.iterations, point.residual, messages)
-
-
 @compiled
 def _fill_messages(problem: Problem, messages: Array) -> Array:
     """Dense messages from listed ones. A forbidden pair hears its column's least."""
@@ -56,11 +43,6 @@ def _fill_messages(problem: Problem, messages: Array) -> Array:
     dense = problem.scatter(jnp.where(is_listed, messages, jnp.inf), jnp.inf)
     least = jnp.nan_to_num(dense.min(-2, keepdims=True), posinf=0)
     return jnp.where(dense == jnp.inf, least, dense)
-
-
-def _log_permanent(arguments: Arguments, options: Options) -> tuple[Array, Array]:
-    point = fixed_point(arguments.problem(), options)
-    return point.value, point.converged
 
 
 @with_default_settings
@@ -120,8 +102,14 @@ def solve(
     arguments.require_room_for_results("solve")
     options = check_options(arguments, tol, max_iter, damping, init)
     padding = pad(arguments, options)
-    found = _solve(padding.arguments, padding.options(options))
-    return found._replace(marginals=padding.crop_pairs(found.marginals), messages=padding.crop_pairs(found.messages))
+    padded, problem = padding.arguments, padding.arguments.problem()
+    point = fixed_point(problem, padding.options(options), "beliefs", "messages")
+    if problem.pattern is not None and padded.has_dense_results:
+        messages = _fill_messages(problem, point.messages)[..., : padded.shape[0], : padded.shape[1]]
+    else:
+        messages = padded.publish(problem, point.messages)
+    beliefs, messages = map(padding.crop_pairs, (padded.publish_beliefs(problem, point.beliefs), messages))
+    return Solution(point.value, beliefs, point.converged, point.iterations, point.residual, messages)
 
 
 @with_default_settings
@@ -156,4 +144,5 @@ def log_permanent(
     )
     options = check_options(arguments, tol, max_iter, damping, init)
     padding = pad(arguments, options)
-    return checked(*_log_permanent(padding.arguments, padding.options(options)))
+    point = fixed_point(padding.arguments.problem(), padding.options(options))
+    return checked(point.value, point.converged)

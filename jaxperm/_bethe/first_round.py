@@ -73,16 +73,18 @@ def first_round(wanted: frozenset[str], tile: tuple[Problem, Settings]) -> tuple
 def _step(fixed: tuple[Graph, Settings], last: _State) -> _State:
     graph, settings = fixed
     rows = _roughly(graph, last.terms, graph.layout.sum(last.terms, ROWS), ROWS)
-    cols = _roughly(graph, None, graph.layout.sum_of(_answers, (graph, rows), COLS), COLS)
-    residual, sweeps = graph.layout.sum_of(_gaps, (graph, rows, cols), ROWS).max(0), last.sweeps + last.active
+    terms = _answers(graph, rows)
+    cols = _roughly(graph, terms, graph.layout.sum_remade(terms, COLS, _answers, graph, rows), COLS)
+    gaps = graph.layout.sum_remade(_gaps(graph, rows, cols), ROWS, _gaps, graph, rows, cols._replace(terms=None))
+    residual, sweeps = gaps.max(0), last.sweeps + last.active
     goes_on = (residual > settings.tol) & (sweeps < settings.max_iter) & _is_on_course(settings, residual, sweeps)
-    active, cols = last.active & goes_on, cols._replace(terms=_answers(graph, rows))
     terms = damp(last.terms, send(graph, cols, COLS, graph.weights.pairs), settings.damping)
+    active = last.active & goes_on
     residual = jnp.where(last.active, residual, last.residual)  # the verdict stands, whatever order a GPU sums in
     return _State(jnp.where(active, terms, last.terms), (rows.total, cols.total), residual, sweeps, active)
 
 
-def _roughly(graph: Graph, terms: Array | None, sums: Array, side: int) -> Heard:
+def _roughly(graph: Graph, terms: Array, sums: Array, side: int) -> Heard:
     """From one sum for each line, which is accurate while no belief is near 1."""
     return Heard(terms, find_total(sums, graph.weights.unmatched(side), graph.fraction), None)
 
@@ -94,9 +96,9 @@ def _answers(graph: Graph, rows: Heard) -> Array:
 def _gaps(graph: Graph, rows: Heard, cols: Heard) -> Array:
     """Between the two sides' beliefs. A peak counts as 2, which ends the round."""
     peaked = 1 - _LEAST_COMPLEMENT if graph.fraction is None else _FRACTIONAL_PEAK
-    own, believed = beliefs(graph, rows, ROWS), beliefs(graph, cols._replace(terms=_answers(graph, rows)), COLS)
-    is_small = max(graph.layout.shape) <= MAX_SIDE_BY_SIDE
-    return jnp.where(own < (_PEAKED if is_small else peaked), jnp.abs(own - believed), 2)
+    cols = cols._replace(terms=_answers(graph, rows)) if cols.terms is None else cols
+    own, is_small = beliefs(graph, rows, ROWS), max(graph.layout.shape) <= MAX_SIDE_BY_SIDE
+    return jnp.where(own < (_PEAKED if is_small else peaked), jnp.abs(own - beliefs(graph, cols, COLS)), 2)
 
 
 def _is_on_course(settings: Settings, residual: Array, sweeps: Array) -> Array:

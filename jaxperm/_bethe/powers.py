@@ -3,6 +3,7 @@
 import functools
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -33,6 +34,7 @@ def power_as_ratio(bases: Array, exponent: Array | None, wide: bool = False) -> 
     return numerator, denominator
 
 
+@jax.jit  # so that it is traced once
 def _coefficients(exponent: Array) -> Array:
     """`(2, 5, lanes)`, highest power first, and scaled so that both polynomials are 1 at a base of 1.
 

@@ -31,7 +31,7 @@ class Heard(NamedTuple):
 
     terms: Any  # for each pair: W v or W u
     total: Array  # for each line: R or C
-    complement: Any  # for each line: 1 − B of its dominant belief, if it has one; None after a rough sweep
+    complement: Any  # for each line: 1 − B of its dominant belief, if it has one; None in the first round
 
 
 def sum_limit(dtype: np.dtype) -> float:

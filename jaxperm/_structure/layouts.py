@@ -25,9 +25,10 @@ from jaxperm._structure.arithmetic import add_up, finite_or_zero, less_both
 DOMINANT = 0.75
 _SET_APART = 0.7  # lower, so that rounding never leaves a dominant term among the others
 _IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-# The terms of a larger matrix are folded as they are made, and never all stored. On one 2,000 × 2,000 that saves a
-# quarter of the time, in page faults.
-_CACHED_ENTRIES, _FOLDS = 2**21, 10
+# A larger matrix is summed in this many strips. That makes one uniform 2,000 × 2,000 1.6 times as fast, by sparing the
+# page faults of a copy.
+_CACHED_ENTRIES, _FOLDS = 2**19, 10
+_STORED_ENTRIES = 2**24  # beyond this every sum is folded, since stored terms would break the memory limit
 # Added one by one, the terms of a longer line would lose more than the tolerance to rounding. They go in runs.
 _LONGEST_RUN, _RUN = 2**14, 2**9
 
@@ -74,9 +75,9 @@ class Layout(abc.ABC):
         """Each line's sum of its terms times a factor for the line at their other end."""
         return self.sum(terms * self.spread(factors, 1 - side), side)
 
-    def sum_of(self, terms: Callable[..., Array], operands: tuple[Any, ...], side: int) -> Array:
-        """`sum(terms(*operands), side)`, for a function of each pair. The operands hold the layout that it uses."""
-        return self.sum(terms(*operands), side)
+    def sum_remade(self, terms: Array, side: int, make: Callable[..., Array], *operands: Any) -> Array:
+        """`sum(terms, side)`, where `make(*operands)` gives the terms again, pair by pair, from this layout."""
+        return self.sum(terms, side)
 
     def sum_and_rest(self, terms: Array, side: int) -> tuple[Array, Array]:
         """Each line's sum of non-negative terms; and where one is dominant, the sum of the others."""
@@ -85,7 +86,7 @@ class Layout(abc.ABC):
             return jnp.where(terms > layout.spread(_SET_APART * total, side), 0, terms)
 
         total = self.sum(terms, side)
-        return total, self.sum_of(others, (self, terms, total), side)
+        return total, self.sum_remade(others(self, terms, total), side, others, self, terms, total)
 
     def log_none_of(self, chances: Array) -> Array:
         """Σ_i log(1 − chances) for each column. It is accurate while no chance is near 1."""
@@ -100,19 +101,21 @@ class Dense(Layout):
             terms = _sums_of_runs(terms, 1 - side)
         if terms.ndim > 2 and side == COLS:
             return terms.sum(0)
+        if terms.ndim == 2 and terms.size > _STORED_ENTRIES:
+            cut = functools.partial(lax.slice_in_dim, terms, axis=1 - side)
+            terms = _fold(jnp.add, cut, terms.shape[1 - side], 1 - side, _FOLDS)
         return add_up(terms, 1 - side)
 
-    def sum_of(self, terms: Callable[..., Array], operands: tuple[Any, ...], side: int) -> Array:
+    def sum_remade(self, terms: Array, side: int, make: Callable[..., Array], *operands: Any) -> Array:
         """A large matrix adds up the terms of several strips as it makes them, and never stores them all."""
-        is_lone = all(x.ndim <= 2 for x in jax.tree.leaves(operands))
-        if not is_lone or self.counts is not None or math.prod(self.shape) <= _CACHED_ENTRIES:
-            return super().sum_of(terms, operands, side)
+        if terms.ndim > 2 or self.counts is not None or terms.size <= _CACHED_ENTRIES:
+            return self.sum(terms, side)
 
         def of_strip(start: int, stop: int) -> Array:
             strip = _Strip(self.shape, side=1 - side, start=start, stop=stop)
-            return terms(*jax.tree.map(strip.cut, operands, is_leaf=lambda x: isinstance(x, Layout)))
+            return make(*jax.tree.map(strip.cut, operands, is_leaf=lambda x: isinstance(x, Layout)))
 
-        return self.sum(_fold(jnp.add, of_strip, self.shape[1 - side], 1 - side, _FOLDS), side)
+        return self.sum_once(_fold(jnp.add, of_strip, self.shape[1 - side], 1 - side, _FOLDS), side)
 
     def max(self, terms: Array, side: int) -> Array:
         return terms.max(1 - side)
