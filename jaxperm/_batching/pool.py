@@ -82,7 +82,7 @@ def keep_busy(
         done = keep_busy(step, is_busy, own, part, has_queue=False)
         return jax.tree.map(lambda x, part: x.at[..., chosen].set(part, unique_indices=True), state, done)
 
-    return only_if(count_of(is_busy(state)) > 0, narrow, state, reads=fixed)
+    return while_loop(is_busy, narrow, state, reads=fixed)  # once at most; a `cond` would copy the state
 
 
 def _running_count(flags: Array) -> Array:

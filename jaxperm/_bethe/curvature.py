@@ -23,8 +23,8 @@ from jaxperm._transforms.settings import with_default_settings
 LEAST_BELIEF = 1e-12
 STIFF_BELIEF = 0.25  # stiffening sets in above this
 # After k solves, a mode of curvature κ has 1 − ρ^k of its true response, where ρ = stiffening / (κ + stiffening).
-# This mix of four has 1 − 4ρ³ + 3ρ⁴: all of it for a firm mode, and none for a flat one, along an exact tie.
-_MIX = (0.0, 0.0, 4.0, -3.0)
+# Steps of these lengths give 1 − 4ρ³ + 3ρ⁴: all of it for a firm mode, and none for a flat one, along an exact tie.
+_STEPS = (1.0, 1.0, 1.0, -3.0)
 _MAX_CG_STEPS = 20_000
 # One large dense matrix tries conjugate gradients, for about as long as the direct solver would take. They need few
 # steps where lines may stay unmatched or the beliefs are well mixed. Chosen on `keypoints`.
@@ -145,13 +145,11 @@ def _solve(tile: tuple[Problem, Edges], steps: int | None) -> Edges:
             layout.sum(pairs, k) - conductances.unmatched(k) * state.unmatched(k) - forces.unmatched(k) for k in SIDES
         )
 
-    def solve(index: Array, carry: tuple[Edges, Edges]) -> tuple[Edges, Edges]:
-        state, mixed = carry
+    def solve(index: Array, state: Edges) -> Edges:
         alpha, beta = remove(excess(state), first_excess)
-        state = Edges(state.pairs, state.rows + alpha, state.cols + beta)
-        state, share = state._replace(pairs=flows(state)), jnp.asarray(_MIX, alpha.dtype)[index]
-        return state, jax.tree.map(lambda total, part: total + share * part, mixed, state)
+        new, length = Edges(state.pairs, state.rows + alpha, state.cols + beta), jnp.asarray(_STEPS, unit.dtype)[index]
+        return jax.tree.map(lambda a, b: (1 - length) * a + length * b, state, new._replace(pairs=flows(new)))
 
     zeros = jax.tree.map(jnp.zeros_like, forces)
     first_excess = excess(zeros)
-    return jax.tree.map(lambda x: x * unit, repeat(len(_MIX), solve, (zeros, zeros), reads=tile)[1])
+    return jax.tree.map(lambda x: x * unit, repeat(len(_STEPS), solve, zeros, reads=tile))

@@ -15,13 +15,13 @@ from jaxperm._input.arrays import is_readable
 from jaxperm._input.options import Options
 from jaxperm._input.problem import COLS, ROWS, SIDES, Edges, Problem, log_or_zero, per_matrix
 from jaxperm._transforms.derivatives import dense_tangent, is_constant, no_tangent, with_derivative
-from jaxperm._transforms.programs import compiled
+from jaxperm._transforms.programs import compiled, is_eager
 
 
 def fixed_point(problem: Problem, options: Options, *wanted: str) -> FixedPoint:
     """Solve a problem, differentiably in the value and the beliefs. `wanted` names the large fields to fill."""
     batch, tol = problem.batch_shape, options.tol
-    xp: Any = np if is_readable(problem, options) else jnp  # a new shape compiles nothing on the host
+    xp: Any = np if is_readable(options) and is_eager() else jnp  # a new shape compiles nothing on the host
     if problem.pattern is None and problem.counts is None:
         # Without a perfect matching some row disagrees by 1/n or more. So the first round, which does not look for
         # forbidden pairs, proves by converging that a matching exists.

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxperm._batching.loops import repeat, select, while_loop
 from jaxperm._batching.plans import MAX_SIDE_BY_SIDE
 from jaxperm._input.problem import COLS, ROWS, Edges, nan_unless
+from jaxperm._structure.arithmetic import add_up
 from jaxperm._structure.layouts import Dense, Layout
 
 Lines = tuple[Array, Array]
@@ -44,11 +45,7 @@ class Laplacian(NamedTuple):
     def reduced(self) -> Array:
         """The Schur complement `(k, k, lanes)` of a dense tile."""
         pairs = self.conductances.pairs if self.kept == ROWS else jnp.swapaxes(self.conductances.pairs, 0, 1)
-        shares = pairs / self.degrees
-        if pairs.ndim > 2 and pairs.shape[1] <= MAX_SIDE_BY_SIDE:
-            links = jnp.sum(shares[:, None] * pairs[None], 2)
-        else:
-            links = jnp.einsum("ij...,kj...->ik...", shares, pairs, precision=lax.Precision.HIGHEST)
+        links = jnp.einsum("ij...,kj...->ik...", pairs / self.degrees, pairs, precision=lax.Precision.HIGHEST)
         is_diagonal = _is_diagonal(links)
         links = jnp.where(is_diagonal, 0, links)
         # The diagonal is the sum of the links, and not a difference of degrees, so that the null vectors stay exact.
@@ -149,7 +146,7 @@ def _by_elimination(matrix: Array, least_pivot: float) -> Solver:
     table = repeat(len(matrix) - 1, eliminate, (matrix, *cut(matrix, jnp.int32(0))), reads=matrix)[0]
     pivots = safe(jnp.sum(jnp.where(rows == cols, table, 0), 1))
     inverse = jnp.where(rows > cols, table, (rows == cols).astype(table.dtype))
-    return lambda vector: (inverse * ((inverse * vector[None]).sum(1) / pivots)[:, None]).sum(0)
+    return lambda vector: add_up(inverse * (add_up(inverse * vector[None], 1) / pivots)[:, None])
 
 
 def _conjugate_gradients(graph: Laplacian, excess: Array, scale: Array, steps: Any) -> Array:

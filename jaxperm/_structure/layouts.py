@@ -138,7 +138,7 @@ class Dense(Layout):
 
     def weigh(self, terms: Array, factors: Array, side: int) -> Array:
         if terms.ndim > 2:
-            return super().weigh(terms, factors, side)
+            return add_up(terms * self.spread(self.all_lines(factors, 1 - side), 1 - side), 1 - side)
         operands = (terms, self.all_lines(factors, COLS)) if side == ROWS else (factors, terms)
         return lax.dot(*operands, precision=lax.Precision.HIGHEST)
 
