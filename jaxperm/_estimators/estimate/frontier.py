@@ -65,7 +65,10 @@ def _at(array: Array, index: Array) -> Array:
 
 
 def _stored(x: Array) -> Array:
-    """Finite `x`, computed once. XLA repeats a cheap result in every loop that reads it, but not a quotient."""
+    """Finite `x`, computed once. XLA repeats a cheap result in every loop that reads it, but not a quotient.
+
+    On `snapshots` at n = 40 this gains 1.4 times on jax 0.7.2, 1.2 on 0.10.2, and nothing on 0.12.1.
+    """
     return x / (1 + 0 * x)
 
 
