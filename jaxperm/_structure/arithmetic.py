@@ -1,17 +1,24 @@
 """Sums that keep their digits, or their speed."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+# jax 0.7.2 fuses a product too, and then walks down each column in turn. Beyond the cache a plain sum is faster there:
+# three times, for a layer on `keypoints:1024`.
+_MAX_WALKED_ENTRIES = 2**16 if jax.__version_info__ < (0, 10) else float("inf")
 
 
 def add_up(terms: Array, axis: int = 0) -> Array:
     """`terms.sum(axis)` as a product with ones, along the first or last axis, or the middle one of three.
 
     On the CPU a plain sum is fused with what makes its terms, and then runs one number at a time. This form makes
-    `uniform:20` and `tracking:50` 1.1 to 1.5 times as fast on every jax. A GPU's compiler turns it back into a sum.
+    `normal3:8` and `uniform:100` 1.2 to 1.4 times as fast. A GPU's compiler turns it back into a sum.
     """
     if terms.ndim == 1 or not jnp.issubdtype(terms.dtype, jnp.floating):  # a long line keeps more digits in a sum
         return terms.sum(axis)
+    if axis == 0 and terms.size > _MAX_WALKED_ENTRIES:
+        return terms.sum(0)
     if axis == terms.ndim - 1 or axis == 0:
         ones = jnp.ones(terms.shape[axis], terms.dtype)
         return jnp.tensordot(*((terms, ones) if axis else (ones, terms)), 1, precision=lax.Precision.HIGHEST)

@@ -160,8 +160,11 @@ class Dense(Layout):
         def either(a: Array, b: Array) -> Array:
             return a + b * (1 - a)  # rounding 1 − a for each of n² small chances would add up to too much
 
-        parts = len(chances) if len(chances) <= MAX_SIDE_BY_SIDE else _FOLDS
-        return super().log_none_of(_fold(either, lambda a, b: jnp.minimum(chances[a:b], 1), len(chances), 0, parts))
+        length, chances = len(chances), jnp.minimum(chances, 1)
+        folds = [length] if length <= MAX_SIDE_BY_SIDE else [_FOLDS] * (2 if chances.size <= _CACHED_ENTRIES else 1)
+        for parts in folds:
+            chances = _fold(either, functools.partial(lax.slice_in_dim, chances), len(chances), 0, parts)
+        return super().log_none_of(chances)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
