@@ -1,6 +1,7 @@
 """Tokens routed evenly to experts with `col_counts`, beside OTT-JAX's Sinkhorn with the same marginals."""
 
 import functools
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -34,17 +35,22 @@ def compare(ott: Any, tokens: int, experts: int) -> list[list[str]]:
     rng = np.random.default_rng(tokens)
     scores = 3 * rng.normal(size=(1, tokens, experts)) + rng.normal(size=experts)  # some experts are favoured
     logits, target = jnp.asarray(scores, jnp.float32), jnp.asarray(rng.normal(size=scores.shape), jnp.float32)
-    calls = {}
+    calls, first = {}, {}
     for name, layer in _layers(ott, Scene(np.asarray(logits), {})).items():
         step = jax.value_and_grad(lambda x, layer=layer: jnp.vdot(layer(x), target))
         calls[name, "routes"], calls[name, "step"] = (functools.partial(jax.jit(f), logits) for f in (layer, step))
+        start = time.perf_counter()
+        if not sinkhorn.works(calls[name, "step"]):
+            del calls[name, "step"]
+        first[name] = time.perf_counter() - start
     times = time_calls(calls, rounds=10)
 
     def row(name: str) -> list[str]:
         routes = np.asarray(calls[name, "routes"](), float)[0]
         error = max(np.abs(routes.sum(1) - 1).max(), np.abs(routes.sum(0) * experts / tokens - 1).max())
-        routing, step = times[name, "routes"], times[name, "step"]
-        cells = [duration(routing.best), duration(step.best), f"{step.first - step.best:.1f} s", f"{error:.0e}"]
+        routing, step = times[name, "routes"], times.get((name, "step"))
+        gradient = [duration(step.best), f"{first[name] - step.best:.1f} s"] if step else ["it fails", "–"]
+        cells = [duration(routing.best), *gradient, f"{error:.0e}"]
         return [f"{tokens:,} × {experts}" if name == "jaxperm" else "", name, *cells]
 
     return [row(name) for name, kind in calls if kind == "routes"]

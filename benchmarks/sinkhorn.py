@@ -59,6 +59,14 @@ def on_stack(ott: Any, setting: Setting, tol: float, scene: Scene) -> Callable[[
     return jax.vmap(functools.partial(solve, ott, setting, tol, scene.unmatched))
 
 
+def works(step: Callable[[], tuple[Array, Array]]) -> bool:
+    """False where the linear solver of a value and gradient gives up, or where the gradient is not finite."""
+    try:
+        return bool(jnp.isfinite(step()[1]).all())
+    except RuntimeError:
+        return False
+
+
 def fastest_setting(ott: Any, tol: float, scene: Scene) -> tuple[Setting, float]:
     """Among the settings that converge on the largest share of the stack, to within a per cent. Also that share."""
     trials, logits = {}, jnp.asarray(scene.logits)

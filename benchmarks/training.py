@@ -50,7 +50,7 @@ def compare(ott: Any, scene: Scene) -> tuple[list[str], list[str]]:
         layers["unrolled"] = step(lambda x: jnp.vdot(unrolled(x)[1], target))
 
     def row(calls: dict[str, Callable[[], Any]]) -> list[str]:
-        peers = time_calls(_working(calls), rounds=3)
+        peers = time_calls({name: x for name, x in calls.items() if name == "ours" or sinkhorn.works(x)}, rounds=3)
         ours = peers.pop("ours")
         cells = [duration(ours.best / len(logits)), f"{ours.first - ours.best:.1f} s"]
         if not peers:
@@ -60,18 +60,6 @@ def compare(ott: Any, scene: Scene) -> tuple[list[str], list[str]]:
         return [*cells, plain, rounded(min(ratios.values()), 2), str(setting), f"{share:.0%}"]
 
     return row(losses), row(layers)
-
-
-def _working(calls: dict[str, Callable[[], Any]]) -> dict[str, Callable[[], Any]]:
-    """Without the peers whose linear solver gives up, or whose gradient is not finite."""
-
-    def works(call: Callable[[], Any]) -> bool:
-        try:
-            return bool(jnp.isfinite(call()[1]).all())
-        except RuntimeError:
-            return False
-
-    return {name: call for name, call in calls.items() if name == "ours" or works(call)}
 
 
 def main() -> None:
