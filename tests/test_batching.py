@@ -111,15 +111,19 @@ def test_scans_of_changing_shape_share_one_program(rng, caplog):
     assert not any(record.getMessage().startswith("Compiling") for record in caplog.records)
 
 
-def test_programs_are_dropped_when_memory_maps_run_short(monkeypatch, tmp_path):
+@pytest.mark.parametrize("kernels, files, traced", [(25, 10, [1, 2, 3, 1]), (2, 80, [1, 2, 3])], ids=["ours", "files"])
+def test_programs_are_dropped_only_when_their_own_memory_maps_run_short(kernels, files, traced, monkeypatch, tmp_path):
     traces = []
     monkeypatch.setattr(programs, "_programs", [])
+    monkeypatch.setattr(programs, "_foreign_kernels", 0)
     monkeypatch.setattr(programs, "_MAPS", tmp_path / "maps")
     monkeypatch.setattr(programs, "_MAX_MAPS", tmp_path / "limit")
     (tmp_path / "limit").write_text("100\n")
+    kernel = "".join(f"7f00-7f01 {mode} 00000000 00:00 0 \n" for mode in ("r-xp", "r--p", "rw-p"))
+    file = "7f00-7f01 r-xp 00000000 fe:00 12 /data\n"
     double = programs.compiled(lambda x: traces.append(len(x)) or 2 * x)
-    for size, maps in [(1, 10), (2, 10), (1, 10), (3, 90), (1, 10)]:
-        (tmp_path / "maps").write_text("a map\n" * maps)
+    for size, is_full in [(1, False), (2, False), (1, False), (3, True), (1, False)]:
+        (tmp_path / "maps").write_text(kernel * kernels + file * files if is_full else kernel)
         programs._make_room.cache_clear()
         assert_array_equal(double(np.ones(size)), 2)
-    assert traces == [1, 2, 3, 1]
+    assert traces == traced

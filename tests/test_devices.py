@@ -96,6 +96,22 @@ def test_named_sharding_gives_the_right_result(kind, spec):
     assert_close(jax.jit(jax.vmap(value_and_gradient))(sharded), value_and_gradient(logits))
 
 
+@pytest.mark.parametrize("spec", [P("batch"), P(None, "batch")], ids=["batch", "rows"])
+@pytest.mark.parametrize("name", ["counts", "logs", "one pattern", "exact"])
+def test_a_gradient_of_sharded_input_needs_neither_jit_nor_a_set_mesh(name, spec, rng):
+    def listed(x):
+        return jaxperm.Sparse(x[..., 0], [0, 0, 1, 1], [0, 1, 0, 1], (2, 2))
+
+    layer = {
+        "counts": lambda x: jaxperm.marginals(x, from_logits=True, fraction=0.8, col_counts=[2, 1, 1]),
+        "logs": lambda x: jaxperm.log_marginals(x, from_logits=True, fraction=0.8).pairs,
+        "one pattern": lambda x: jaxperm.matching_loss(listed(x), np.arange(2), fraction=0.8),
+        "exact": lambda x: jaxperm.marginals(x, from_logits=True, method="exact"),
+    }[name]
+    step, logits = jax.value_and_grad(lambda x: (layer(x) ** 2).sum()), np.float32(rng.normal(size=(4, 4, 3)))
+    assert_close(step(jax.device_put(logits, NamedSharding(mesh_of(AxisType.Explicit), spec))), step(logits))
+
+
 def test_sampling_under_shard_map():
     def run(logits):
         key = jax.random.key(0)

@@ -40,6 +40,8 @@ def repeat(count: int, step: Callable[[Array, Tree], Tree], start: Tree, *, read
     def body(state: tuple[Array, Tree], _: None) -> tuple[tuple[Array, Tree], None]:
         return (state[0] + 1, varying_like(step(*state), reads)), None
 
+    if count == 0:  # which `scan` refuses under `disable_jit`
+        return start
     return lax.scan(body, (jnp.int32(0), varying_like(start, reads)), length=count, unroll=unroll)[0][1]
 
 
@@ -47,6 +49,17 @@ def only_if(condition: Array, step: Callable[[Tree], Tree], state: Tree, *, read
     """`step(state)` if the condition holds, else `state`."""
     state = varying_like(state, reads)
     return lax.cond(condition, lambda state: varying_like(step(state), state), lambda state: state, state)
+
+
+@jax.custom_batching.custom_vmap
+def all_of(flags: Array) -> Array:
+    """Over the axes that `vmap` adds too. A `cond` on it stays a branch, where a mapped one could not be transposed."""
+    return flags.all()
+
+
+@all_of.def_vmap
+def _all_of_mapped(size: int, mapped: list[bool], flags: Array) -> tuple[Array, bool]:
+    return all_of(flags), False
 
 
 def select(condition: Array, chosen: Tree, other: Tree) -> Tree:

@@ -13,12 +13,15 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxperm._batching.loops import repeat, varying_like
 from jaxperm._batching.plans import Plan, by_size
+from jaxperm._transforms.programs import compiled
 from jaxperm._transforms.settings import with_default_settings
 
 Tree = TypeVar("Tree")
 
 # Stacks are padded to a power of four up to the first number of entries, and to a power of two up to the second.
 _FEW_ENTRIES, _MAX_PADDED_ENTRIES = 2**18, 2**24
+# A stack of symbolic length goes in chunks of at most this many items and entries. A shorter one pays for a whole chunk.
+_CHUNK_ITEMS, _CHUNK_ENTRIES = 256, 2**18
 
 
 def over_batch(function: Callable[[Any], Tree], inputs: Any, ndim: int) -> Tree:
@@ -31,7 +34,10 @@ def over_batch(function: Callable[[Any], Tree], inputs: Any, ndim: int) -> Tree:
     def merged(inputs: Any) -> Tree:
         shape = jax.tree.leaves(inputs)[0].shape[:ndim]
         flat = jax.tree.map(lambda x: x.reshape(math.prod(shape), *x.shape[ndim:]), inputs)
-        outputs = function(flat) if math.prod(shape) else blank_outputs(function, flat, 1)
+        if jax.export.is_symbolic_dim(math.prod(shape)):
+            outputs = _in_fixed_chunks(function, flat)
+        else:
+            outputs = function(flat) if math.prod(shape) else blank_outputs(function, flat, 1)
         return jax.tree.map(lambda x: x.reshape((*shape, *x.shape[1:])), outputs)
 
     @jax.custom_batching.custom_vmap
@@ -129,15 +135,61 @@ def for_each_with_key(
     return for_each(with_key, (inputs, varying_like(keys, inputs)), len(batch_shape), entries_each)
 
 
+def _shardings(*trees: Any) -> list[NamedSharding]:
+    """Of the arrays that are split over explicit mesh axes."""
+    shardings = [jax.typeof(leaf).sharding for leaf in jax.tree.leaves(trees) if isinstance(leaf, Array)]
+    return [sharding for sharding in shardings if any(axis is not None for axis in sharding.spec)]
+
+
+def _is_sharded(*trees: Any) -> bool:
+    return bool(_shardings(trees))
+
+
+def _batch_sharding(tree: Any, ndim: int) -> NamedSharding:
+    """That of the first array whose batch is split."""
+    candidates = [NamedSharding(x.mesh, PartitionSpec(*tuple(x.spec)[:ndim])) for x in _shardings(tree)]
+    return max(candidates, key=lambda sharding: any(axis is not None for axis in sharding.spec))
+
+
+def has_explicit_mesh(*trees: Any) -> bool:
+    """Whether an array may be sharded. Inside `vmap` its type does not show how the mapped axis is."""
+    return any(jax.typeof(x).sharding.mesh.explicit_axes for x in jax.tree.leaves(trees) if isinstance(x, Array))
+
+
+@functools.partial(compiled, static_argnums=1)
+def shard_alike(tree: Tree, ndim: int) -> Tree:
+    """Arrays with `ndim` batch axes, split over the devices in one way, with each matrix whole on its device.
+
+    Under `vmap` all come out mapped if one is, since JAX cannot index a shared array by a sharded one, or the reverse.
+    """
+    if _is_sharded(tree):
+        tree = jax.sharding.reshard(tree, _batch_sharding(tree, ndim))
+    anything = functools.reduce(jnp.logical_or, [jnp.where(False, x != 0, False).any() for x in jax.tree.leaves(tree)])
+    return jax.tree.map(lambda x: jnp.where(anything, x, x), tree)
+
+
 def _on_each_device(function: Callable[[Any], Tree], inputs: Any, ndim: int) -> Tree:
     """Where the types say how the batch is sharded, give each device its own part."""
-    shardings = [jax.typeof(leaf).sharding for leaf in jax.tree.leaves(inputs)]
-    sharded = [sharding for sharding in shardings if any(axis is not None for axis in sharding.spec)]
-    if not sharded:
+    if not _is_sharded(inputs):
         return function(inputs)
-    mesh, spec = sharded[0].mesh, PartitionSpec(*tuple(sharded[0].spec)[:ndim])
-    inputs = jax.sharding.reshard(inputs, NamedSharding(mesh, spec))
-    return jax.shard_map(function, mesh=mesh, in_specs=(spec,), out_specs=spec, check_vma=False)(inputs)
+    sharding = _batch_sharding(inputs, ndim)
+    local = jax.shard_map(
+        function, mesh=sharding.mesh, in_specs=(sharding.spec,), out_specs=sharding.spec, check_vma=False
+    )
+    return local(jax.sharding.reshard(inputs, sharding))
+
+
+def _in_fixed_chunks(function: Callable[[Any], Tree], inputs: Any) -> Tree:
+    """For a stack of symbolic length, under `jax.export`. The last chunk is filled up with the last item."""
+    entries_each = max(math.prod(x.shape[1:]) for x in jax.tree.leaves(inputs))
+    size, count = max(1, min(_CHUNK_ITEMS, _CHUNK_ENTRIES // entries_each)), batch_size(inputs)
+
+    def step(index: Array, outputs: Tree) -> Tree:
+        items = index * size + jnp.arange(size)
+        chunk = function(jax.tree.map(lambda x: x.at[items].get(mode="clip"), inputs))
+        return jax.tree.map(lambda x, part: x.at[items].set(part, mode="drop"), outputs, chunk)
+
+    return lax.fori_loop(0, jnp.asarray((count + size - 1) // size), step, blank_outputs(function, inputs, size))
 
 
 def batch_size(inputs: Any) -> int:

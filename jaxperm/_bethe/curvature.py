@@ -44,7 +44,8 @@ def find_curvature(layout: Layout, beliefs: Edges, fraction: Array | None) -> Cu
 
     Bethe's objective is flat along exact ties, and C has a pole. Stiffening mends both.
     """
-    pairs, rows, cols = jax.tree.map(lambda x: jnp.where(x < LEAST_BELIEF, 0, x), beliefs)
+    pairs = jnp.where(layout.all_copies(beliefs.pairs) < LEAST_BELIEF, 0, beliefs.pairs)
+    rows, cols = jax.tree.map(lambda x: jnp.where(x < LEAST_BELIEF, 0, x), beliefs[1:])
     # The Laplacian is semidefinite only if the beliefs of each eliminated line add up to 1, not just within `tol`.
     side = 1 - kept_side(layout)
     total = layout.sum(pairs, side)
@@ -84,7 +85,8 @@ def respond(optimum: Problem, forces: Edges) -> Edges:
     @with_default_settings
     def matvec(unknown: Edges) -> Edges:
         beliefs = optimum.edges.pairs
-        beliefs = jnp.where((beliefs > LEAST_BELIEF) & (beliefs < 1), beliefs, 0.5)
+        counts_at_all = optimum.all_copies(Edges(beliefs)).pairs > LEAST_BELIEF
+        beliefs = jnp.where(counts_at_all & (beliefs < 1), beliefs, 0.5)
         stiffness = 1 / beliefs - (1 if fraction is None else per_matrix(fraction, beliefs)) / (1 - beliefs)
         pairs = (
             stiffness * of_one_copy(unknown.pairs)
@@ -125,7 +127,7 @@ def _solve(tile: tuple[Problem, Edges], steps: int | None) -> Edges:
     """The stiffening is undone by solving again with its force added back. That also mends the rounding."""
     optimum, forces = tile
     layout = layout_of(optimum)
-    forces = forces._replace(pairs=jnp.where(optimum.edges.pairs < LEAST_BELIEF, 0, forces.pairs))
+    forces = forces._replace(pairs=jnp.where(layout.all_copies(optimum.edges.pairs) < LEAST_BELIEF, 0, forces.pairs))
     sizes = [layout.max(jnp.abs(forces.pairs), ROWS), jnp.abs(forces.rows), jnp.abs(forces.cols)]
     unit = safe_unit(jnp.concatenate(sizes))  # so that the response is linear at any scale
     forces = jax.tree.map(lambda x: x / unit, forces)

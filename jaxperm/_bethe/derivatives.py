@@ -52,6 +52,8 @@ def _fixed_point_jvp(
     if by_fraction is not None:
         value += by_fraction * fraction_slope(problem, point.beliefs)
     tangent = no_tangent(point)._replace(value=value)
+    if "reduced" in wanted:
+        tangent = tangent._replace(reduced=(value, *tangent.reduced[1:]))
     if second_order:
         changes = _changes(problem.with_edges(point.beliefs), gradient, direction, by_fraction)
         tangent = tangent._replace(beliefs=changes[0])
@@ -69,8 +71,21 @@ _fixed_point = with_derivative(find_fixed_point, _fixed_point_jvp)
 
 def fraction_slope(problem: Problem, beliefs: Edges) -> Array:
     """The derivative of the value in the fraction."""
-    lines = [None if line is None else -0.5 * line * log_or_zero(line) for line in beliefs[1:]]
-    return problem.total(problem.all_copies(Edges((1 - beliefs.pairs) * log_or_zero(1 - beliefs.pairs), *lines)))
+    pairs = beliefs.pairs
+    log_complements = jnp.where(pairs < 0.5, jnp.log1p(-jnp.minimum(pairs, 0.5)), log_or_zero(1 - pairs))
+    by_pair = problem.all_copies(Edges((1 - pairs) * log_complements)).pairs
+    return problem.total(by_pair) + unmatched_entropy(problem, beliefs) / 2
+
+
+def unmatched_entropy(problem: Problem, beliefs: Edges) -> Array | float:
+    """−Σ s log s over the beliefs s in staying unmatched."""
+    if not beliefs.has_slack:
+        return 0.0
+    log_rows, log_cols = log_or_zero(beliefs.rows), log_or_zero(beliefs.cols)
+    if problem.counts is not None:  # a count would multiply the rounding of an s near 1
+        matched = jnp.minimum(problem.line_sums(beliefs.pairs, COLS), 0.5)
+        log_cols = problem.counts * jnp.where(beliefs.cols > 0.5, jnp.log1p(-matched), log_cols)
+    return -problem.total((beliefs.rows * log_rows, beliefs.cols * log_cols))
 
 
 @compiled

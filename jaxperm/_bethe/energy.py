@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxperm._bethe.sweep import Graph, Heard, beliefs, send, unmatched_beliefs
+from jaxperm._bethe.sweep import Graph, Heard, beliefs, send, unmatched_beliefs, unmatched_power
 from jaxperm._input.problem import COLS, ROWS, Edges
 from jaxperm._structure.arithmetic import add_up
 from jaxperm._structure.layouts import DOMINANT
@@ -23,7 +23,7 @@ class Settings(NamedTuple):
 
 
 class FixedPoint(NamedTuple):
-    """What the engine returns, for one copy of each column. The last four are None unless asked for."""
+    """What the engine returns, for one copy of each column. The last five are None unless asked for."""
 
     value: Array
     converged: Any
@@ -33,6 +33,7 @@ class FixedPoint(NamedTuple):
     slopes: Any = None  # Edges: the derivative of the value in the weights
     messages: Any = None  # log v
     balanced: Any = None  # the logits less a constant along each line, as Edges; log v for those; the constants' sum
+    reduced: Any = None  # the value of the logits less a constant along each line; the rows' and columns' constants
 
 
 def log_complements(graph: Graph, rows: Heard) -> Array:
@@ -64,6 +65,17 @@ def value(graph: Graph, rows: Heard, cols: Heard, complements: Array, row_shift:
     return over_lines(nats[ROWS] + row_shift, nats[COLS] + col_shift) + over_lines(
         by_row, by_col + fraction * complements
     )
+
+
+def with_exact_totals(graph: Graph, cols: Heard, col_shift: Array, unmatched_logits: Array) -> tuple[Heard, Array]:
+    """The columns and their shifts for `value`, where log C has moved into the shift of a mostly unmatched column.
+
+    Its total is all but its unmatched weight, and a large count would multiply the rounding of that.
+    """
+    matched = graph.layout.sum(cols.terms, COLS) / cols.total
+    is_spare = (matched < 0.5) & (unmatched_logits > -jnp.inf)
+    log_total = unmatched_logits - jnp.log1p(-jnp.minimum(matched, 0.5)) / unmatched_power(graph.fraction)
+    return cols._replace(total=jnp.where(is_spare, 1, cols.total)), jnp.where(is_spare, log_total, col_shift)
 
 
 def all_beliefs(graph: Graph, rows: Heard, cols: Heard) -> Edges:

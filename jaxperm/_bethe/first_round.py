@@ -15,6 +15,7 @@ from jaxperm._bethe import energy
 from jaxperm._bethe.energy import PENDING, FixedPoint, Settings
 from jaxperm._bethe.sweep import Graph, Heard, beliefs, damp, find_total, send, sum_limit
 from jaxperm._input.problem import COLS, ROWS, Edges, Problem
+from jaxperm._structure.arithmetic import saturated
 from jaxperm._structure.layouts import Layout, layout_of, line_max
 
 # A total less one of its terms keeps five of float32's digits while 1 − B is above this.
@@ -43,7 +44,9 @@ def first_round(wanted: frozenset[str], tile: tuple[Problem, Settings]) -> tuple
     """A tile's fixed points, where they are not pending, and the columns' totals."""
     problem, settings = tile
     layout, lanes, dtype = layout_of(problem), settings.tol.shape, problem.edges.pairs.dtype
-    weights, shift = _exponentiate(layout, problem.edges) if problem.from_logits else (problem.edges, 0)
+    weights, shift = problem.edges, jnp.zeros((layout.shape[ROWS], *lanes), dtype)
+    if problem.from_logits:
+        weights, shift = _exponentiate(layout, problem.edges)
     # Bad input pushes a total out of range, which spares a pass to look for it.
     if weights.has_slack:
         weights = Edges(weights.pairs, *(jnp.where(line >= 0, line, jnp.inf) for line in weights[1:]))
@@ -58,14 +61,16 @@ def first_round(wanted: frozenset[str], tile: tuple[Problem, Settings]) -> tuple
     cols = Heard(_answers(graph, rows), totals[COLS], None)
     complements, converged = energy.log_complements(graph, rows), residual <= settings.tol
     is_final = (converged | _is_on_course(settings, residual, sweeps)) & _is_mild(totals, complements)
+    value = energy.value(graph, rows, cols, complements, 0, 0)
     point = FixedPoint(
-        energy.value(graph, rows, cols, complements, shift, 0),
+        saturated(value + shift.sum(0)),
         converged,
         sweeps,
         jnp.where(is_final | (settings.max_iter == 0), residual, PENDING),
         beliefs=energy.all_beliefs(graph, rows, cols) if "beliefs" in wanted else None,
         slopes=energy.slopes(graph, rows, cols) if "slopes" in wanted else None,
         messages=energy.messages(graph, cols) if "messages" in wanted else None,
+        reduced=(value, shift, jnp.zeros_like(cols.total)) if "reduced" in wanted else None,
     )
     return point, cols.total
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxperm._input.problem import COLS, ROWS, SIDES, Edges
+from jaxperm._structure.arithmetic import saturated
 from jaxperm._structure.assignment import Heaviest, negligible_nats
 from jaxperm._structure.blocks import OPEN, find_blocks, within_blocks
 from jaxperm._structure.layouts import Layout, is_valid, line_max, shifted
@@ -19,18 +20,25 @@ class Frame(NamedTuple):
     logits: Edges  # the original less the shifts
     shifts: tuple[Array, Array]  # of rows and of columns
     offset: Array  # the log-permanent of the original less that of `logits`; -inf or +inf where there is none
+    remainder: Array  # the offset less the sum of the shifts
     blocks: tuple[Array, Array]  # a label for each row and column; edges between blocks have been dropped
 
 
 def by_maxima(layout: Layout, logits: Edges) -> Frame:
     """In O(n m). The offset is +inf for a matrix that holds +inf, the mark of an invalid entry."""
-    valid, rows = is_valid(layout, logits), jnp.round(line_max(layout, logits.pairs, logits.rows, ROWS))
+    valid, pairs = is_valid(layout, logits), logits.pairs
+    if layout.counts is not None:
+        # Most copies of such a column stay unmatched. Any other shift than their logit would be multiplied by them.
+        is_ample = (layout.counts > 2 * layout.shape[ROWS]) & jnp.isfinite(logits.cols)
+        pairs -= layout.spread(jnp.where(is_ample, logits.cols, 0), COLS)
+    rows = jnp.round(line_max(layout, pairs, logits.rows, ROWS))
     cols = jnp.round(line_max(layout, logits.pairs - layout.spread(rows, ROWS), logits.cols, COLS))
-    offset = jnp.where(valid, jnp.concatenate([rows, layout.all_lines(cols, COLS)]).sum(0), jnp.inf)
+    if layout.counts is not None:
+        cols = jnp.where(is_ample, logits.cols, cols)
+    offset = jnp.where(valid, saturated(jnp.concatenate([rows, layout.all_lines(cols, COLS)]).sum(0)), jnp.inf)
     rest = jax.tree.map(lambda x: jnp.where(valid, x, 0), shifted(layout, logits, rows, cols))
-    return Frame(
-        rest, (rows, cols), offset, (jnp.full_like(rows, OPEN, jnp.int32), jnp.full_like(cols, OPEN, jnp.int32))
-    )
+    blocks = jnp.full_like(rows, OPEN, jnp.int32), jnp.full_like(cols, OPEN, jnp.int32)
+    return Frame(rest, (rows, cols), offset, jnp.zeros_like(offset), blocks)
 
 
 def needs_structure(layout: Layout, frame: Frame) -> Array:
@@ -67,7 +75,7 @@ def by_structure(layout: Layout, best: Heaviest, keep_negligible: bool) -> Frame
     blocks = find_blocks(layout, jax.tree.map(lambda x: (x > least) & best.feasible, best.logits), best.mates)
     kept = jax.tree.map(jnp.logical_or, within_blocks(layout, blocks, best.logits.has_slack), best.chosen)
     rest = jax.tree.map(lambda x, keep: jnp.where(best.feasible, jnp.where(keep, x, -jnp.inf), 0), best.logits, kept)
-    return Frame(rest, best.shifts, jnp.where(best.feasible, best.offset, -jnp.inf), blocks)
+    return Frame(rest, best.shifts, jnp.where(best.feasible, best.offset, -jnp.inf), best.remainder, blocks)
 
 
 def restore_slopes(layout: Layout, slopes: Edges, frame: Frame, row_shift: Array, col_shift: Array) -> Edges:

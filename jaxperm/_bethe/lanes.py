@@ -59,7 +59,7 @@ def blank(item: Item) -> Lane:
     edges, lanes = item.problem.edges, item.spent.shape
     zeros, counts, real = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), (edges, item.spent, item.settings.tol))
     lines: Any = tuple(jnp.zeros((size, *lanes), real.dtype) for size in layout_of(item.problem).shape)
-    frame = Frame(zeros, lines, real, jax.tree.map(lambda x: x.astype(jnp.int32), lines))
+    frame = Frame(zeros, lines, real, real, jax.tree.map(lambda x: x.astype(jnp.int32), lines))
     is_huge = item.problem.pattern is None and not lanes and edges.pairs.size > _MAX_EXTRAPOLATED_ENTRIES
     start = Start(zeros.pairs, lines[COLS], None if is_huge else Trail(zeros.pairs, zeros.pairs))
     return Lane(frame, Progress(start, counts, counts, real, counts), counts > 0)
@@ -141,7 +141,10 @@ def _read_out(item: Item, lane: Lane, wanted: frozenset[str]) -> FixedPoint:
     layout, frame, (start, _, sweeps, residual, status) = layout_of(item.problem), lane.frame, lane.progress
     graph, terms, row_shift = rounds.set_up(layout, frame.logits, start, item.problem.fraction)
     (rows, cols), shifts = sweep(graph, terms), (row_shift, start.col_shift)
-    value = energy.value(graph, rows, cols, energy.log_complements(graph, rows), *shifts)
+    exact_cols, col_shift = cols, start.col_shift
+    if layout.counts is not None:
+        exact_cols, col_shift = energy.with_exact_totals(graph, cols, col_shift, frame.logits.cols)
+    value = energy.value(graph, rows, exact_cols, energy.log_complements(graph, rows), row_shift, col_shift)
     arrays: dict[str, Any] = {}
     if "beliefs" in wanted:
         arrays["beliefs"] = energy.all_beliefs(graph, rows, cols)
@@ -157,5 +160,8 @@ def _read_out(item: Item, lane: Lane, wanted: frozenset[str]) -> FixedPoint:
     failure = nan_unless(valid, value.dtype)
     residual = jnp.where(status == _WAITING, PENDING, residual)
     residual, arrays = jax.tree.map(lambda x: jnp.where(exists, x, failure), (residual, arrays))
+    if "reduced" in wanted:
+        constants = (jnp.where(exists, shift, 0) for shift in frame.shifts)
+        arrays["reduced"] = jnp.where(exists, frame.remainder + value, failure - jnp.inf), *constants
     value = jnp.where(exists, frame.offset + value, failure - jnp.inf)
     return FixedPoint(value, None, jnp.minimum(sweeps, item.settings.max_iter), residual, **arrays)

@@ -25,6 +25,7 @@ from jaxperm._transforms.programs import compiled_pass, is_eager
 
 # Up to this many entries, beliefs that nobody asked for and sweeps that are repeated cost far less than a compilation.
 _SMALL_ENTRIES = 2**20
+_COMMON = frozenset({"beliefs", "reduced"})
 
 
 class _Pass(NamedTuple):
@@ -37,15 +38,15 @@ def find_fixed_point(wanted: frozenset[str], problem: Problem, settings: Setting
     """Solve a problem of any batch shape. `wanted` names the large fields of the result to fill."""
     if not (is_readable(problem, settings) and is_eager()):
         return _play_rounds(_Pass(wanted), problem, settings, *_begin(_Pass(wanted), problem, settings))
-    is_widened = not wanted and problem.edges.pairs.size <= _SMALL_ENTRIES
+    is_widened = wanted <= _COMMON and problem.edges.pairs.size <= _SMALL_ENTRIES
 
     def drive(inputs: tuple[Problem, Settings]) -> FixedPoint:
-        how = _Pass(frozenset({"beliefs"}) if is_widened else wanted, plan_for(inputs))
+        how = _Pass(_COMMON if is_widened else wanted, plan_for(inputs))
         point, col_total = _begin(how, *inputs)
         for structure in (False, True) if math.prod(problem.pair_shape) <= _SMALL_ENTRIES else (True,):
             if (np.asarray(point.residual) == PENDING).any():
                 point = _play_rounds(how._replace(structure=structure), *inputs, point, col_total)
-        return point._replace(beliefs=None) if is_widened else point
+        return point._replace(**dict.fromkeys(_COMMON - wanted)) if is_widened else point
 
     with jax.core.eval_context():  # or `grad` would compile each pass again for itself
         return with_round_length(drive, (problem, settings), problem.batch_shape)
@@ -60,6 +61,7 @@ def _begin(how: _Pass, problem: Problem, settings: Settings) -> tuple[FixedPoint
         return point, totals if settings.init is None else None
     edges, value = jax.tree.map(jnp.zeros_like, (problem.edges, settings.tol))
     arrays = {"beliefs": edges, "slopes": edges, "messages": edges.pairs, "balanced": (edges, edges.pairs, value)}
+    arrays["reduced"] = value, *(jnp.broadcast_to(value[..., None], (*value.shape, size)) for size in problem.shape)
     residual = jnp.where(settings.max_iter > 0, PENDING, value)
     fields = {name: arrays[name] for name in how.wanted}
     return FixedPoint(value, value > 0, value.astype(jnp.int32), residual, **fields), None

@@ -61,9 +61,10 @@ def find_total(sums: Array, unmatched: Array | None, fraction: Array | None) -> 
         return total
     # Newton's method for x in `matched x + (share x)^p = 1`. It is between 1 and 1.24, which few steps settle.
     matched, share, p = jnp.minimum(sums / total, 1), jnp.minimum(unmatched / total, 1), unmatched_power(fraction)
+    share = jnp.maximum(share, jnp.finfo(total.dtype).eps / 64)  # changes no digit, and keeps derivatives in range
     x = jnp.ones_like(total)
     for _ in range(3 if total.dtype == np.float32 else 4):
-        rest = power(jnp.maximum(share * x, jnp.finfo(x.dtype).tiny), p)
+        rest = power(share * x, p)
         x = jnp.clip(x * (1 + (p - 1) * rest) / jnp.maximum(matched * x + p * rest, 0.5), 0.5, 2)
     return total / x
 

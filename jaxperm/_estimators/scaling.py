@@ -8,10 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxperm._batching.loops import all_of
 from jaxperm._batching.stacks import search
 from jaxperm._bethe.frames import Frame
 from jaxperm._estimators.support import find_support
 from jaxperm._input.problem import Edges, Problem, nan_unless
+from jaxperm._structure.arithmetic import saturated
 from jaxperm._structure.assignment import Heaviest, heaviest
 
 _SINKHORN_STEPS = 32
@@ -52,13 +54,13 @@ def scale_square_stack(problem: Problem) -> Scaled:
 
     def by_maxima() -> Scaled:
         if problem.from_logits:
-            return Scaled(Edges(jnp.exp(entries - top[:, None])), top.sum(0))
+            return Scaled(Edges(jnp.exp(entries - top[:, None])), saturated(top.sum(0)))
         return Scaled(Edges(entries / top[:, None]), jnp.log(top).sum(0))
 
     def by_prices() -> Scaled:
         return jax.vmap(scale_by_prices, out_axes=-1)(problem)
 
-    return lax.cond(usable.all() & (loss > -limit).all(), by_maxima, by_prices)
+    return lax.cond(all_of(usable & (loss > -limit)), by_maxima, by_prices)
 
 
 def scale_by_prices(problem: Problem) -> Scaled:

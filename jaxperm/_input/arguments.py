@@ -1,6 +1,7 @@
 """A caller's matrices, masks and unmatched weights become one checked `Problem`."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxperm._batching.stacks import has_explicit_mesh, shard_alike
 from jaxperm._input import arrays, sparse
 from jaxperm._input.arrays import AnyArray
 from jaxperm._input.problem import COLS, MAX_COPIES, ROWS, Edges, Pattern, Problem, forbidden, nan_unless, safe_log
@@ -68,14 +70,30 @@ class Arguments:
         )
         return rows, cols
 
+    def broadcast(self, batch: tuple[int, ...]) -> "Arguments":
+        """With these leading axes on every array."""
+        shapes = {name: (self.shape[side],) for name, side in LINES.items()}
+        shapes |= {"weights": self.pair_shape, "pattern": self.pair_shape, "fraction": ()}  # type: ignore[dict-item]
+        fields = {
+            name: jax.tree.map(functools.partial(arrays.broadcast_to, shape=batch + shape), getattr(self, name))
+            for name, shape in shapes.items()
+        }
+        return dataclasses.replace(self, **fields)
+
+    def sharded_by_batch(self) -> "Arguments":
+        """If any array is sharded over explicit mesh axes, all are split by the batch alone, and in the same way."""
+        if not has_explicit_mesh(self):
+            return self
+        return shard_alike(self.broadcast(self.batch_shape), len(self.batch_shape))
+
     def problem(self) -> Problem:
         """Padding becomes rows and columns that have no pair and stay unmatched at weight 1."""
-        if self.pattern is None and self.fraction is None and self._is_plain_square:
+        if self.pattern is None and self.fraction is None and self._is_plain_square and not has_explicit_mesh(self):
             return Problem(
                 Edges(self.weights if isinstance(self.weights, Array) else jax.device_put(self.weights)),
                 self.from_logits,
             )
-        return self._problem()
+        return self.sharded_by_batch()._problem()
 
     @property
     def _is_plain_square(self) -> bool:

@@ -143,23 +143,29 @@ def broadcast_to(array: AnyArray, shape: tuple[int, ...]) -> AnyArray:
     """Host data stays on the host, where a new shape compiles nothing."""
     if array.shape == shape:
         return array
-    return np.broadcast_to(array, shape) if isinstance(array, np.ndarray) else jnp.broadcast_to(array, shape)
+    is_on_host = isinstance(array, np.ndarray) and not any(map(jax.export.is_symbolic_dim, shape))
+    return np.broadcast_to(array, shape) if is_on_host else jnp.broadcast_to(array, shape)
 
 
 def broadcast_batches(**shapes: tuple[int, ...]) -> tuple[int, ...]:
     try:
-        return np.broadcast_shapes(*shapes.values())
+        return jnp.broadcast_shapes(*shapes.values())
     except ValueError:
         listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
         raise ValueError(f"the batch shapes do not broadcast together: {listed}") from None
+
+
+def on_host_if_near(array: AnyArray) -> AnyArray:
+    """A readable array as NumPy's, unless that would copy it from an accelerator."""
+    is_near = isinstance(array, Array) and all(device.platform == "cpu" for device in array.devices())
+    return np.asarray(array) if is_near else array
 
 
 def extremes(array: AnyArray) -> tuple[float, float]:
     """The least and greatest entry of a readable array, NaN if it holds one. An accelerator's array is not copied."""
     if not array.size:
         return np.inf, -np.inf
-    if isinstance(array, Array) and all(device.platform == "cpu" for device in array.devices()):
-        array = np.asarray(array)
+    array = on_host_if_near(array)
     with jax.ensure_compile_time_eval(), np.errstate(invalid="ignore"):
         return float(array.min()), float(array.max())
 

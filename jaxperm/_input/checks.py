@@ -4,11 +4,13 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxperm._input import arrays, sparse
 from jaxperm._input.arguments import Arguments
 from jaxperm._input.arrays import AnyArray
+from jaxperm._input.empty_lines import warn_of_empty_lines
 from jaxperm._input.problem import COLS, MAX_COPIES, forbidden
 
 _ENTRIES = ("weights", "unmatched_rows", "unmatched_cols")
@@ -76,6 +78,11 @@ def _convert(name: str, weights: Any, from_logits: bool, lines: tuple[Any, ...],
     if pattern is None and weights.ndim < 2:
         raise ValueError(f"{name} must have shape (..., n, m), got {weights.shape}")
     n, m = weights.shape[-2:] if pattern is None else pattern.shape
+    if any(map(jax.export.is_symbolic_dim, (n, m, weights.shape[-1]))):
+        raise ValueError(
+            f"jaxperm exports with a symbolic batch, but not with matrices of a symbolic size; got {weights.shape}. "
+            "Pad them to a fixed size, and pass row_mask and col_mask"
+        )
     masks = arrays.as_mask("row_mask", lines[0], n), arrays.as_mask("col_mask", lines[1], m)
     unmatched = _as_line("unmatched_rows", lines[2], n), _as_line("unmatched_cols", lines[3], m)
     arguments = Arguments(
@@ -145,7 +152,9 @@ def _pair_masks(given: Arguments) -> list[Any]:
 
 def _finish(given: Arguments, entries: dict[str, AnyArray], dtype: np.dtype, fraction: Any) -> Arguments:
     narrowed: dict[str, Any] = {field: arrays.narrow(array, dtype) for field, array in entries.items()}
-    return dataclasses.replace(given, **narrowed, fraction=check_fraction(fraction, dtype, given.batch_shape))
+    given = dataclasses.replace(given, **narrowed, fraction=check_fraction(fraction, dtype, given.batch_shape))
+    warn_of_empty_lines(given)
+    return given
 
 
 def _is_beyond(array: AnyArray, dtype: np.dtype) -> bool:

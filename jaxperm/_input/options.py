@@ -81,7 +81,8 @@ def warn_unconverged(count: int, total: int, detail: str = "") -> None:
     if count:
         warn(
             f"belief propagation did not converge on {count} of {total} matrices{detail}. "
-            "Raise max_iter or tol; jaxperm.solve reports the residual of each."
+            "Raise max_iter or tol; jaxperm.solve reports the residual of each. Near fraction=0, wide logits can "
+            'stall for good: use fraction=0.8, or method="exact" if the matrices are small.'
         )
 
 

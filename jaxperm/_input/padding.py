@@ -47,10 +47,10 @@ def pad(given: Arguments, *others: Any, allowed: bool = True) -> Padding:
     shape = tuple(_bucket(size, _LEAST_SIDE) for size in given.shape)
     pair_shape = shape if given.pattern is None else (_bucket(given.pair_shape[0], _LEAST_EDGES),)
     count, sizes = math.prod(given.batch_shape), (*shape, math.prod(shape if given.has_dense_results else pair_shape))
-    is_small = 0 < count <= _MAX_MATRICES and count * max(sizes) <= _MAX_ENTRIES
+    is_free = all(map(_is_free, jax.tree.leaves((given, others))))  # results belong where the input was committed
+    is_small = is_free and 0 < count <= _MAX_MATRICES and count * max(sizes) <= _MAX_ENTRIES
     is_checked = given.listing is None or given.listing.is_checked
-    # Results belong on the device that the input was committed to.
-    if not (allowed and is_small and is_checked and all(map(_is_free, jax.tree.leaves((given, others))))):
+    if not (allowed and is_small and is_checked):
         return Padding(given, given)
 
     fields: dict[str, Any] = {"weights": _pad(given.weights, pair_shape, constant_values=given.absent)}

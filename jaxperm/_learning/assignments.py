@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import betaln, gammaln
+from jax.scipy.special import gammaln
 
 from jaxperm._batching.stacks import over_items
 from jaxperm._input import arrays
@@ -138,6 +138,16 @@ def log_ways(assignment: Array, arguments: Arguments, problem: Problem) -> Array
         return jnp.zeros((), dtype)
     counts = problem.counts[..., :m]
     used = jnp.minimum(_times_used(_without_padding(assignment, arguments.row_mask), m), counts)
-    some, others = jnp.maximum(used, 1).astype(dtype), (counts - used + 1).astype(dtype)
-    # A difference of log-factorials would cancel where few of many copies are used.
-    return jnp.where(used > 0, gammaln(some) - betaln(some, others), 0).sum(-1)
+    return _log_falling_factorial((counts - used + 1).astype(dtype), used.astype(dtype)).sum(-1)
+
+
+def _log_falling_factorial(least: Array, terms: Array) -> Array:
+    """log Γ(least + terms) − log Γ(least). That difference would cancel, so a large `least` takes Stirling's series."""
+
+    def series(x: Array) -> Array:
+        y = 1 / x**2
+        return (1 / 12 - y * (1 / 360 - y * (1 / 1260 - y * (1 / 1680 - y / 1188)))) / x
+
+    end = least + terms
+    leading = terms * (jnp.log(end) - 1) + (least - 0.5) * jnp.log1p(terms / least)
+    return jnp.where(least < 16, gammaln(end) - gammaln(least), leading + series(end) - series(least))

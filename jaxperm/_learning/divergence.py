@@ -1,26 +1,56 @@
 """The divergence of one distribution over matchings from another, as that of Bregman for the log-partition."""
 
+from types import ModuleType
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxperm._batching.loops import only_if
 from jaxperm._batching.stacks import in_lanes, over_items, search
 from jaxperm._bethe.frames import by_structure
+from jaxperm._input.arguments import Arguments
 from jaxperm._input.arrays import is_readable
 from jaxperm._input.problem import ROWS, Edges, Problem, nan_unless
 from jaxperm._input.sparse import first_listings
 from jaxperm._learning.methods import Method
+from jaxperm._structure.arithmetic import finite_or_zero
 from jaxperm._structure.assignment import find_heaviest
 from jaxperm._structure.layouts import layout_of
 from jaxperm._transforms.programs import compiled
 
 
-def kl_divergence(own: Problem, other: Problem, methods: tuple[Method, Method]) -> tuple[Array, Array]:
-    """For problems in logits, of one shape and batch. Also which matrices converged."""
-    value, beliefs, converged = methods[0].value_and_beliefs(own)
-    other_value, other_converged = methods[1].value(other)
-    divergence, clashes, has_clash = _compare(own, other, beliefs, value, other_value)
+def require_alike(own: Arguments, other: Arguments) -> None:
+    """Raise unless the fractions and the counts agree. Traced ones cannot be checked, and give NaN."""
+    if is_readable(own.fraction, other.fraction) and not _same_fraction(np, own, other).all():
+        raise ValueError("kl_divergence needs the same fraction for both distributions")
+    lines = own.col_counts, own.col_mask, other.col_counts, other.col_mask
+    if is_readable(lines) and not _same_counts(np, own, other).all():
+        raise ValueError("kl_divergence needs the same col_counts for both distributions, but for masked columns")
+
+
+def _same_fraction(xp: ModuleType, own: Arguments, other: Arguments) -> Array:
+    return xp.equal(*(xp.asarray(1 if x.fraction is None else x.fraction) for x in (own, other)))
+
+
+def _same_counts(xp: ModuleType, own: Arguments, other: Arguments) -> Array:
+    same = xp.equal(*(xp.asarray(1 if x.col_counts is None else x.col_counts) for x in (own, other)))
+    for mask in (own.col_mask, other.col_mask):
+        same = same if mask is None else same | ~xp.asarray(mask)
+    return xp.atleast_1d(same).all(-1)
+
+
+@compiled
+def _are_alike(own: Arguments, other: Arguments) -> Array:
+    return _same_fraction(jnp, own, other) & _same_counts(jnp, own, other)
+
+
+def kl_divergence(first: Arguments, second: Arguments, methods: tuple[Method, Method]) -> tuple[Array, Array]:
+    """For logits of one shape and batch. Also which matrices converged."""
+    own, value, beliefs, converged = methods[0].reduced(first.problem(), with_beliefs=True)
+    other, other_value, _, other_converged = methods[1].reduced(second.problem())
+    divergence, clashes, has_clash = _compare(own, other, beliefs, value, other_value, _are_alike(first, second))
     if not is_readable(has_clash) or has_clash.any():
         divergence = _infinite_where_taken(divergence, own, clashes, has_clash)
     return divergence, converged & other_converged
@@ -28,7 +58,7 @@ def kl_divergence(own: Problem, other: Problem, methods: tuple[Method, Method]) 
 
 @compiled
 def _compare(
-    own: Problem, other: Problem, beliefs: Edges, value: Array, other_value: Array
+    own: Problem, other: Problem, beliefs: Edges, value: Array, other_value: Array, are_alike: Array
 ) -> tuple[Array, Edges, Array]:
     """The divergence over the edges that both allow; those that only `own` allows; and which matrices have any."""
     theirs = _logits_at(own, other)
@@ -51,20 +81,15 @@ def _compare(
     expected = (mean / jnp.where(mass > 0, mass, 1)).sum(-1)
     if beliefs.has_slack:
         expected += (own.all_copies(beliefs).cols * changes.cols).sum(-1)
+        # A masked column has one copy, however many the other distribution gives it.
+        more_copies = (1 if other.counts is None else other.counts) - (1 if own.counts is None else own.counts)
+        expected += (more_copies * beliefs.cols * finite_or_zero(theirs.cols)).sum(-1)
 
     exist = (value != -jnp.inf) & (other_value != -jnp.inf)
     divergence = jnp.where(exist, other_value, 0) - jnp.where(exist, value + expected, 0)
     divergence -= lax.stop_gradient(jnp.minimum(divergence, 0))  # only rounding makes it negative
-    is_valid = ~jnp.isnan(value) & ~jnp.isnan(other_value) & _are_alike(own, other)
+    is_valid = ~jnp.isnan(value) & ~jnp.isnan(other_value) & are_alike
     return divergence + nan_unless(is_valid, divergence.dtype), clashes, own.total(clashes) > 0
-
-
-def _are_alike(own: Problem, other: Problem) -> Array:
-    """Whether the fractions and the counts agree, where they were traced and could not be checked."""
-    fractions, counts = (
-        [1 if x is None else x for x in pair] for pair in ((own.fraction, other.fraction), (own.counts, other.counts))
-    )
-    return jnp.equal(*fractions) & jnp.atleast_1d(jnp.equal(*counts)).all(-1)
 
 
 def _logits_at(own: Problem, other: Problem) -> Edges:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxperm._batching.stacks import over_items
+from jaxperm._batching.stacks import has_explicit_mesh, over_items, shard_alike
 from jaxperm._input import arrays
 from jaxperm._input.arguments import Arguments
 from jaxperm._input.arrays import AnyArray
@@ -122,6 +122,9 @@ def check_pairing(x: AnyArray, y: AnyArray, sigma: Any, subkernel: Any) -> AnyAr
 def similarities(x: Any, y: Any, row_mask: Any, col_mask: Any, sigma: Any, subkernel: Subkernel | None) -> Array:
     """`(..., n, m)` logits. What they hold for a masked point means nothing, but is safe to differentiate."""
     x, y = (p if mask is None else jnp.where(mask[..., None], p, 0) for p, mask in ((x, row_mask), (y, col_mask)))
+    if has_explicit_mesh(x, y):
+        batch = jnp.broadcast_shapes(x.shape[:-2], y.shape[:-2])
+        x, y = shard_alike(tuple(jnp.broadcast_to(p, (*batch, *p.shape[-2:])) for p in (x, y)), len(batch))
     if subkernel is None:
         return _gaussian(x, y, sigma)
 

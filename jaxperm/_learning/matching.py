@@ -1,6 +1,5 @@
 """A distribution over matchings."""
 
-import dataclasses
 import functools
 import math
 import operator
@@ -12,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxperm._batching.stacks import for_each, for_each_with_key, over_items, search
+from jaxperm._batching.stacks import for_each, for_each_with_key, has_explicit_mesh, shard_alike
 from jaxperm._input import arrays
-from jaxperm._input.arguments import LINES, Arguments
+from jaxperm._input.arguments import Arguments
 from jaxperm._input.checks import check_arguments
 from jaxperm._input.options import checked
 from jaxperm._input.padding import Padding, pad
@@ -201,12 +200,10 @@ class Matching:
             if first != second:
                 raise ValueError(f"kl_divergence needs one {name} for both distributions, got {first} and {second}")
         batch = arrays.broadcast_batches(self=self.batch_shape, other=other.batch_shape)
-        for name in ("fraction", "col_counts"):
-            pair = [1 if (x := getattr(given, name)) is None else x for given in (own, theirs)]
-            if arrays.is_readable(pair) and np.not_equal(*map(np.asarray, pair)).any():
-                raise ValueError(f"kl_divergence needs the same {name} for both distributions")
-        problem, rival = (_broadcast(given, batch).problem() for given in (own, theirs))
-        return checked(*divergence.kl_divergence(problem, rival, (self._method, other._method)))
+        divergence.require_alike(own, theirs)
+        both = _broadcast(own, batch), _broadcast(theirs, batch)
+        both = shard_alike(both, len(batch)) if has_explicit_mesh(both) else both
+        return checked(*divergence.kl_divergence(*both, (self._method, other._method)))
 
     def _pad(self, *others: Any) -> Padding:
         return self._method.pad(self._arguments, *others)
@@ -217,17 +214,10 @@ register_node(Matching, lambda fields: Method(**fields))
 
 def _broadcast(given: Arguments, batch: tuple[int, ...]) -> Arguments:
     """Give every leaf the batch's axes, so that a Matching can be mapped over."""
-    shapes = {
-        "weights": given.pair_shape,
-        "fraction": (),
-        **{name: (given.shape[side],) for name, side in LINES.items()},
-    }
-    present = {name: array for name in shapes if (array := getattr(given, name)) is not None}
-    full: dict[str, Any] = {name: arrays.broadcast_to(x, batch + shapes[name]) for name, x in present.items()}
-    full["pattern"] = jax.tree.map(lambda index: arrays.broadcast_to(index, batch + given.pair_shape), given.pattern)
     # The caller may go on to change a NumPy array.
-    full = jax.tree.map(lambda x: jax.device_put(np.array(x)) if isinstance(x, np.ndarray) else x, full)
-    return dataclasses.replace(given, **full)
+    return jax.tree.map(
+        lambda x: jax.device_put(np.array(x)) if isinstance(x, np.ndarray) else x, given.broadcast(batch)
+    )
 
 
 def log_partition(arguments: Arguments, method: Method) -> tuple[Array, Array]:
@@ -236,13 +226,24 @@ def log_partition(arguments: Arguments, method: Method) -> tuple[Array, Array]:
 
 def log_prob(arguments: Arguments, method: Method, assignment: Array, as_loss: bool = False) -> tuple[Array, Array]:
     """Also which matrices converged. `as_loss` turns the sign, and gives NaN for what is no matching."""
-    problem = arguments.problem()
-    value, converged = method.value(problem)
+    problem, value, _, converged = method.reduced(arguments.problem())
     return _log_prob_given(as_loss, arguments, problem, value, assignment), converged
 
 
 @functools.partial(compiled, static_argnums=0)
 def _log_prob_given(as_loss: bool, arguments: Arguments, problem: Problem, value: Array, assignment: Array) -> Array:
+    if has_explicit_mesh(assignment, problem):
+        batch = jnp.broadcast_shapes(assignment.shape[:-1], value.shape)
+        arguments = arguments.broadcast(value.shape)
+
+        def widen(x: Array) -> Array:
+            return jnp.broadcast_to(x, (*batch, *x.shape[value.ndim :]))
+
+        given = (
+            *jax.tree.map(widen, (arguments, problem, value)),
+            jnp.broadcast_to(assignment, (*batch, assignment.shape[-1])),
+        )
+        arguments, problem, value, assignment = shard_alike(given, len(batch))
     is_valid, logit = is_matching(assignment, arguments), total_logit(assignment, arguments, problem)
     impossible = ~is_valid | (logit == -jnp.inf)
     difference = jnp.where(impossible, 0, logit) - jnp.where(impossible & (value == -jnp.inf), 0, value)
@@ -275,10 +276,13 @@ def _top_k(arguments: Arguments, k: int) -> TopK:
     assignments = jnp.where(exist[..., None], cols[..., :n], UNMATCHED)
     scores = jnp.moveaxis(total_logit(jnp.moveaxis(assignments, -2, 0), arguments, problem), 0, -1)
     is_valid = problem.total(jax.tree.map(lambda x: ~problem.admissible(x), problem.edges)) == 0
-    scores = jnp.where(exist, scores, nan_unless(is_valid, scores.dtype)[..., None] - jnp.inf)
-    # Rounding can swap two that all but tie.
-    order = over_items(functools.partial(search, jnp.argsort), scores.ndim - 1)(lax.stop_gradient(-scores))[..., :k]
-    return TopK(jnp.take_along_axis(assignments, order[..., None], -2), jnp.take_along_axis(scores, order, -1))
+    scores = jnp.where(
+        exist, jnp.maximum(scores, jnp.finfo(scores.dtype).min), nan_unless(is_valid, scores.dtype)[..., None] - jnp.inf
+    )
+    # The order comes from differences, which keep their digits. The scores' own rounding must not contradict it.
+    finite = lax.stop_gradient(jnp.where(exist, scores, 0))
+    scores = jnp.where(exist, lax.cummin(finite, scores.ndim - 1) + (scores - finite), scores)
+    return TopK(assignments[..., :k, :], scores[..., :k])
 
 
 @functools.partial(compiled, static_argnames="shape")

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxperm._bethe.derivatives import fixed_point
+from jaxperm._bethe.derivatives import fixed_point, fraction_slope, unmatched_entropy
 from jaxperm._estimators.exact.api import exact_value, exact_value_and_beliefs, require_affordable
 from jaxperm._input import arrays
 from jaxperm._input.arguments import Arguments
 from jaxperm._input.options import Options, check_stopping
 from jaxperm._input.padding import Padding, pad
-from jaxperm._input.problem import Edges, Problem, log_or_zero, per_matrix
+from jaxperm._input.problem import Edges, Problem, log_or_zero
 from jaxperm._input.sparse import MAX_DENSE_ENTRIES
-from jaxperm._structure.assignment import tightened
+from jaxperm._structure.assignment import less_shifts, tightened, tightened_where_large
 from jaxperm._transforms.programs import compiled
 
 
@@ -50,12 +50,26 @@ class Method:
         point = fixed_point(problem, options or self._options(problem), "beliefs")
         return point.value, point.beliefs, point.converged
 
+    def reduced(self, problem: Problem, with_beliefs: bool = False) -> tuple[Problem, Array, Any, Any]:
+        """The logits less the constants along their lines that would cancel in a probability; their value and beliefs."""
+        if self.is_exact:
+            problem = _tightened_where_large(problem)
+            if with_beliefs:
+                return problem, *self.value_and_beliefs(problem)
+            return problem, exact_value(problem, self.copies), None, np.True_
+        point = fixed_point(problem, self._options(problem), "reduced", *(["beliefs"] if with_beliefs else []))
+        value, *shifts = point.reduced
+        return _less_shifts(problem, *shifts), value, point.beliefs, point.converged
+
     def with_entropy(self, problem: Problem) -> tuple[Array, Edges, Array, Any]:
         """The value, the beliefs, and the value less the expected logit in a form that does not cancel."""
         if not self.is_exact:
             value, beliefs, converged = self.value_and_beliefs(problem)
             return value, beliefs, _bethe_entropy(problem, beliefs), converged
         return *_with_exact_entropy(problem, self.copies), np.True_
+
+
+_less_shifts, _tightened_where_large = compiled(less_shifts), compiled(tightened_where_large)
 
 
 @functools.partial(compiled, static_argnums=1)
@@ -73,13 +87,10 @@ def _with_exact_entropy(problem: Problem, copies: int) -> tuple[Array, Edges, Ar
 
 @compiled
 def _bethe_entropy(problem: Problem, beliefs: Edges) -> Array:
-    def fraction(like: Array) -> Any:
-        return 1 if problem.fraction is None else per_matrix(problem.fraction, like)
-
-    pairs = beliefs.pairs
-    by_pair = fraction(pairs) * (1 - pairs) * log_or_zero(1 - pairs) - pairs * log_or_zero(pairs)
-    lines = jax.tree.map(lambda line: -(1 + fraction(line)) / 2 * line * log_or_zero(line), beliefs[1:])
-    return problem.total(problem.all_copies(Edges(by_pair, *lines)))
+    by_pair = problem.all_copies(Edges(beliefs.pairs * log_or_zero(beliefs.pairs))).pairs
+    fraction = 1 if problem.fraction is None else problem.fraction
+    sinkhorn = unmatched_entropy(problem, beliefs) / 2 - problem.total(by_pair)
+    return sinkhorn + fraction * fraction_slope(problem, beliefs)
 
 
 def _is_exact(method: Any, shape: tuple[int, ...], fraction: Any) -> bool:

@@ -5,6 +5,7 @@ cheapest cycle of exchanges carried out. The next in rank is the best of the sec
 row where it differs from the first.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -48,18 +49,32 @@ def top_k(problem: Problem, k: int) -> tuple[Array, Array]:
     return jnp.where(cols == m, FREE, cols), exist
 
 
+class _Queue(NamedTuple):
+    """The parts so far. Finding the next one reads about 2 √k numbers."""
+
+    parts: _Part  # (k, ...)
+    keys: Array  # (√k, √k) the loss of each part's second best
+    least: Array  # (√k,) of each row of the keys
+    index: Array  # of the part to split next
+    part: _Part  # a copy of that, without which XLA would copy all the parts in each step
+
+
 def _rank(costs: Edges, mates: Array, loss: Array, k: int) -> tuple[Array, Array]:
-    def split(index: Array, parts: _Part) -> _Part:
-        chosen = jnp.argmin(parts.loss + parts.gap)
-        part = jax.tree.map(lambda x: x[chosen], parts)
-        halves = jax.tree.map(lambda *x: jnp.stack(x), _keeping(part), _without(part))
-        places = jnp.stack([chosen, index + 1])
-        return jax.tree.map(lambda x, new: x.at[places].set(new), parts, jax.vmap(_with_second)(*halves))
+    width = math.isqrt(k) + 1
+
+    def split(step: Array, queue: _Queue) -> _Queue:
+        halves = jax.tree.map(lambda *x: jnp.stack(x), _keeping(queue.part), _without(queue.part))
+        halves, places = jax.vmap(_with_second)(*halves), jnp.stack([queue.index, step + 1])
+        parts = jax.tree.map(lambda x, new: x.at[places].set(new), queue.parts, halves)
+        keys = queue.keys.at[places // width, places % width].set(halves.loss + halves.gap)
+        least = queue.least.at[places // width].set(keys[places // width].min(1))
+        index = (least.argmin() * width + keys[least.argmin()].argmin()).astype(jnp.int32)
+        return _Queue(parts, keys, least, index, jax.tree.map(lambda x: x[index], parts))
 
     first = _with_second(costs, mates, loss)
     parts = jax.tree.map(lambda x: jnp.broadcast_to(x, (k, *x.shape)), first)
-    parts = parts._replace(loss=jnp.where(jnp.arange(k) == 0, loss, jnp.inf))
-    parts = repeat(k - 1, split, parts, reads=first)
+    keys = jnp.full_like(loss, jnp.inf, shape=(width, width)).at[0, 0].set(loss + first.gap)
+    parts = repeat(k - 1, split, _Queue(parts, keys, keys[:, 0], jnp.int32(0), first), reads=first).parts
     return parts.mates, parts.loss < jnp.inf
 
 

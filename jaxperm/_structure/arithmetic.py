@@ -29,6 +29,11 @@ def finite_or_zero(x: Array) -> Array:
     return jnp.where(jnp.abs(x) < jnp.inf, x, 0)
 
 
+def saturated(x: Array) -> Array:
+    """Held within the dtype's range. A sum of finite logits must stay finite, since -inf says that no matching exists."""
+    return jnp.clip(x, jnp.finfo(x.dtype).min, jnp.finfo(x.dtype).max)
+
+
 def less_both(entries: Array, first: Array, second: Array) -> Array:
     """`entries - first - second` for finite shifts, rounded against nothing larger than the result."""
     both = first + second
@@ -36,7 +41,14 @@ def less_both(entries: Array, first: Array, second: Array) -> Array:
     return (entries - both) - ((first - (both - seen)) + (second - seen))  # Knuth's error of a sum
 
 
+def less_huge(entries: Array, first: Array, second: Array) -> Array:
+    """`less_both` for shifts whose sum could overflow. Only an entry of -inf gives -inf."""
+    difference = 4 * less_both(entries / 4, first / 4, second / 4)
+    return jnp.where(jnp.isfinite(entries), saturated(difference), entries)
+
+
 def whole_sum(terms: Array) -> Array:
     """The sum along axis 0. Whole nats add up exactly, so large terms of both signs cancel in any order."""
     whole = jnp.round(terms)
-    return whole.sum(0) + (terms - whole).sum(0)
+    scale = 2.0**-32  # so that no partial sum overflows
+    return saturated((scale * whole).sum(0) / scale + (terms - whole).sum(0))

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxperm._batching.loops import select, while_loop
-from jaxperm._batching.stacks import in_lanes
+from jaxperm._batching.loops import only_if, select, while_loop
+from jaxperm._batching.stacks import in_lanes, over_batch
 from jaxperm._input.problem import COLS, MAX_COPIES, ROWS, Edges, Problem, per_matrix
 from jaxperm._structure import flows, hungarian
-from jaxperm._structure.arithmetic import finite_or_zero, whole_sum
+from jaxperm._structure.arithmetic import finite_or_zero, less_huge, whole_sum
 from jaxperm._structure.layouts import Layout, is_valid, layout_of, shifted
 from jaxperm._structure.matchings import FREE, SCALE, Priced
 from jaxperm._transforms.programs import compiled
@@ -25,6 +25,7 @@ class Heaviest(NamedTuple):
     logits: Edges  # the original less the shifts: at most about 0, and about 0 in the matching
     shifts: tuple[Array, Array]  # of rows and of columns
     offset: Array  # the log-permanent of the original less that of `logits`
+    remainder: Array  # the offset less the sum of the shifts, which is what rounding took from those
     mates: tuple[Array, Array]  # each row's column and each column's row, or FREE
     chosen: Edges  # which edges make up the matching
     feasible: Array  # False: no matching has positive weight, and the rest means nothing
@@ -57,11 +58,34 @@ def tightened(problem: Problem) -> tuple[Problem, Array]:
     best = heaviest(problem)[0]
 
     def follow(entries: Array, reduced: Array) -> Array:
-        finite = jnp.where(jnp.isfinite(entries), entries, 0)
-        return jnp.where(per_matrix(best.feasible, entries), reduced + (finite - lax.stop_gradient(finite)), entries)
+        return jnp.where(per_matrix(best.feasible, entries), _following(entries, reduced), entries)
 
     edges = jax.tree.map(follow, problem.edges, best.logits)
     return problem.with_edges(edges), jnp.where(best.feasible, best.offset, 0)
+
+
+def less_shifts(problem: Problem, rows: Array, cols: Array) -> Problem:
+    """A problem in logits less a constant along each line, which changes no probability."""
+    edges, (rows, cols) = problem.edges, lax.stop_gradient((rows, cols))
+    pairs = less_huge(edges.pairs, problem.spread(rows, ROWS), problem.spread(cols, COLS))
+    return problem.with_edges(Edges(pairs, edges.rows - rows, edges.cols - cols) if edges.has_slack else Edges(pairs))
+
+
+def tightened_where_large(problem: Problem) -> Problem:
+    """`tightened`, which searches only a stack that has a logit large enough to cancel in a sum."""
+
+    def reduce(flat: Problem) -> Edges:
+        is_large = jax.tree.map(lambda x: (jnp.abs(x) > _MAX_TRUSTED_PRICE) & (x > -jnp.inf), flat.edges)
+        return only_if(flat.total(is_large).any(), lambda _: tightened(flat)[0].edges, flat.edges, reads=flat)
+
+    reduced = over_batch(reduce, lax.stop_gradient(problem), len(problem.batch_shape))
+    return problem.with_edges(jax.tree.map(_following, problem.edges, reduced))
+
+
+def _following(entries: Array, values: Array) -> Array:
+    """The values, with the derivatives of the entries."""
+    finite = finite_or_zero(entries)
+    return values + (finite - lax.stop_gradient(finite))
 
 
 def find_heaviest(layout: Layout, logits: Edges, wanted: Array) -> Heaviest:
@@ -86,9 +110,15 @@ def find_heaviest(layout: Layout, logits: Edges, wanted: Array) -> Heaviest:
     rest = jax.tree.map(
         lambda x, kept: jnp.minimum(jnp.maximum(x / SCALE, jnp.where(kept, -1, -jnp.inf)), 1), rest, chosen
     )
-    paid = jnp.concatenate([_in_matching(layout, logits, chosen), -_in_matching(layout, rest, chosen)])
     shifts = jax.tree.map(lambda x: jnp.nan_to_num(x / SCALE), best.prices)
-    return Heaviest(rest, shifts, whole_sum(paid), best.mates, chosen, best.feasible)
+    paid, left, unpaid = (_in_matching(layout, x, chosen) for x in (logits, rest, _less(layout, logits, *shifts)))
+    offset, remainder = (whole_sum(jnp.concatenate([x, -left])) for x in (paid, unpaid))
+    return Heaviest(rest, shifts, offset, remainder, best.mates, chosen, best.feasible)
+
+
+def _less(layout: Layout, logits: Edges, rows: Array, cols: Array) -> Edges:
+    pairs = less_huge(logits.pairs, layout.spread(rows, ROWS), layout.spread(cols, COLS))
+    return Edges(pairs, logits.rows - rows, logits.cols - cols) if logits.has_slack else Edges(pairs)
 
 
 def _chosen_edges(layout: Layout, logits: Edges, mates: tuple[Array, Array]) -> Edges:

@@ -6,13 +6,14 @@ take turns until none has: an auction, which moves many rows a short way, and a 
 with room.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxperm._batching.loops import select, while_loop
-from jaxperm._input.problem import COLS, ROWS, Edges
+from jaxperm._input.problem import COLS, MAX_COPIES, ROWS, Edges
 from jaxperm._structure.arithmetic import finite_or_zero
 from jaxperm._structure.layouts import Layout, scatter, take
 from jaxperm._structure.matchings import FREE, Priced, best_partners, opening_prices
@@ -142,26 +143,57 @@ def _cheapest_ways(layout: Layout, logits: Edges, flow: _Flow, excess: Array, se
     return while_loop(lambda tree: tree.has_changed, relax, start, reads=(costs, flow))
 
 
+def _as_cheap(layout: Layout, logits: Edges, flow: _Flow, tree: _Tree) -> Array:
+    """Which rows can move to their node's parent as cheaply as the one that the search found."""
+    gains = _gains(layout, logits, flow.prices)
+    parents = take(jnp.maximum(tree.parent, 0), flow.nodes)
+    is_there = layout.index(gains.pairs, COLS) == layout.spread(parents, ROWS)
+    by_pair = layout.max(jnp.where(is_there, gains.pairs, -jnp.inf), ROWS)
+    costs = _own_gains(layout, gains, flow.nodes)[0] - jnp.where(parents == layout.shape[COLS], gains.rows, by_pair)
+    found = take(tree.row, flow.nodes)
+    return (found != FREE) & (costs <= jnp.maximum(take(costs, jnp.maximum(found, 0)), 0))
+
+
 def _augment(layout: Layout, logits: Edges, flow: _Flow, seed: Array) -> _Flow:
-    """The prices rise until the cheapest ways from all excesses cost nothing, and one unit moves along each arc."""
+    """The prices rise until the cheapest ways from all excesses cost nothing, and each arc carries what it can."""
     excess, last = _excess(layout, flow), layout.shape[COLS]
-    distance, parent, row, _ = _cheapest_ways(layout, logits, flow, excess, seed)
-    horizon = jnp.where(excess > 0, distance, 0).max(0)
+    tree = _cheapest_ways(layout, logits, flow, excess, seed)
+    horizon = jnp.where(excess > 0, tree.distance, 0).max(0)
     feasible = flow.feasible & (horizon < jnp.inf)
-    rises = jnp.where(feasible, jnp.minimum(distance, horizon), 0)
+    rises = jnp.where(feasible, jnp.minimum(tree.distance, horizon), 0)
 
-    def to_parents(units: Array) -> Array:
-        return scatter("add", 0, last + 1, jnp.maximum(parent, 0), units.astype(jnp.int32))
+    # An arc carries its tied rows, or spare copies: those that a column has, or any number from the last node.
+    can_move = _as_cheap(layout, logits, flow, tree)
+    tied = scatter("add", 0, last + 1, flow.nodes, can_move.astype(jnp.int32))
+    capacity = jnp.where(tree.row == FREE, _with_last(flow.spare, MAX_COPIES), tied)
+    capacity = jnp.where(feasible & (tree.parent >= 0), capacity, 0)
+    sent = _bottlenecks(excess, jnp.maximum(tree.parent, 0), capacity)
 
-    def pass_on(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        sends = carry[0] | ((to_parents(carry[0]) > 0) & (parent >= 0))
-        return sends, sends != carry[0]
+    places = lax.broadcasted_iota(jnp.int32, flow.nodes.shape, 0)
+    nodes, order = lax.sort((jnp.where(can_move, flow.nodes, last + 1), places), dimension=0, num_keys=1)
+    ends = jnp.cumsum(tied, 0, dtype=jnp.int32) - tied + jnp.minimum(sent, tied)
+    is_sent = (nodes <= last) & (places < take(ends, jnp.minimum(nodes, last)))
+    moves = scatter("max", 0, len(order), order, is_sent.astype(jnp.int32)) > 0
+    copies = jnp.where(tree.row == FREE, sent, 0)
+    spare = flow.spare + (scatter("add", 0, last + 1, jnp.maximum(tree.parent, 0), copies) - copies)[:-1]
+    nodes = jnp.where(moves, take(tree.parent, flow.nodes), flow.nodes)
+    return _Flow(nodes, spare, flow.prices + (rises - rises[-1]), feasible)
 
-    sends = (excess > 0) & feasible
-    sends = while_loop(lambda carry: carry[1], pass_on, (sends, sends), reads=parent)[0]
-    moves = take(jnp.where(sends, row, FREE), flow.nodes) == lax.broadcasted_iota(jnp.int32, flow.nodes.shape, 0)
-    copies = (sends & (row == FREE)).astype(jnp.int32)
-    spare = flow.spare + (to_parents(copies) - copies)[:-1]
-    return _Flow(
-        jnp.where(moves, take(parent, flow.nodes), flow.nodes), spare, flow.prices + (rises - rises[-1]), feasible
-    )
+
+def _bottlenecks(excess: Array, parent: Array, capacity: Array) -> Array:
+    """What each node sends to its parent: its excess and what it receives, as far as its way to a root has room."""
+
+    def settle(update: Callable[[Array], Array], start: Array) -> Array:
+        def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            new = update(carry[0])
+            return new, new != carry[0]
+
+        return while_loop(lambda carry: carry[1], step, (start, start == start), reads=(excess, parent, capacity))[0]
+
+    room = settle(lambda room: jnp.where(excess < 0, -excess, jnp.minimum(capacity, take(room, parent))), 0 * excess)
+
+    def send(sent: Array) -> Array:
+        received = scatter("add", 0, len(sent), parent, sent)
+        return jnp.where(excess < 0, 0, jnp.minimum(excess + received, room))
+
+    return settle(send, 0 * excess)

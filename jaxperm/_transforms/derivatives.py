@@ -57,7 +57,8 @@ def _hide(rule: Callable[[Any, Any], list[Array]], primals: Any, like: list[Arra
         return zeros
 
     h.defjvp(lambda args, tangents: (h(*args), rule(args[0], tangents[0])), symbolic_zeros=True)
-    zeros, ones = [jnp.zeros_like(x) for x in like], [jnp.ones_like(x) for x in like]
+    # `vmap` must map h's value wherever it maps h's tangent, so the zeros are made to depend on the outputs.
+    zeros, ones = [jnp.where(False, x, 0) for x in like], [jnp.ones_like(x) for x in like]
 
     def matvec(vector: tuple[list[Array], list[Array]]) -> tuple[list[Array], list[Array]]:
         corner, (x, y) = h(primals, zeros), vector

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -107,16 +107,37 @@ def _by_chance_jvp(width: int, primals: tuple[Array, Problem], tangents: tuple[A
     direction = dense_tangent(tangents[1].edges, problem.edges)
     gradient = result.marginals if problem.edges.has_slack else Edges(result.marginals.pairs)
 
-    # The marginals have no derivative. Whoever uses it gets NaN, and not a silent 0.
-    @with_default_settings
-    def spoil(_: Any, x: Array) -> Array:
-        return nan_unless(x == 0, x.dtype)
+    return result, no_tangent(result)._replace(log_value=problem.dot(_final(None, gradient, problem.edges), direction))
 
-    unknown = lax.custom_linear_solve(lambda x: x, direction.pairs, spoil, symmetric=True)
-    blank = no_tangent(result)
-    return result, Found(
-        problem.dot(gradient, direction), blank.standard_error, blank.marginals._replace(pairs=unknown)
+
+def _refuse(*_: Any) -> NoReturn:
+    raise TypeError(
+        "beyond the size that it sums exactly, estimate has a first derivative of log_permanent and no other: "
+        "differentiate jaxperm.marginals, or pass Estimate.marginals through jax.lax.stop_gradient"
     )
+
+
+_final = with_derivative(lambda _, gradient, edges: gradient, _refuse)
+
+
+@jax.custom_jvp
+def _without_derivative(marginals: Array, value: Array) -> Array:
+    """JAX does not tell which results of a function are used. It drops the others, so the refusal waits until it runs."""
+    return marginals
+
+
+@_without_derivative.defjvp
+@with_default_settings
+def _without_derivative_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    @with_default_settings
+    def forwards(_: Any, x: Array) -> Array:
+        return nan_unless(x != x, x.dtype)  # `jax.jvp` runs this whether or not it is used
+
+    def backwards(_: Any, x: Array) -> Array:
+        return jax.pure_callback(lambda x: _refuse() if x.any() else x, x, x, vmap_method="expand_dims")
+
+    anchor = jnp.ones_like(primals[0]) * per_matrix(tangents[1], primals[0])
+    return primals[0], lax.custom_linear_solve(lambda x: x, anchor, forwards, backwards)
 
 
 _random_estimate = with_derivative(_by_chance, _by_chance_jvp)
@@ -176,6 +197,8 @@ def estimate(
             f"{arguments.shape}. Split the matrix into its blocks, or use log_permanent"
         )
     result = _estimate(key, arguments, max(width, _LEAST_WIDTH))
+    if arrays.is_traced(arguments) and not _is_cheap(jax.eval_shape(Arguments.problem, arguments)):
+        result = result._replace(marginals=_without_derivative(result.marginals, result.log_permanent))
     if arrays.is_readable(result) and (failed := np.asarray(result.standard_error) == np.inf).any():
         warn(
             f"estimate failed on {failed.sum()} of {failed.size} matrices{first_of(failed)}: every state died in half "

@@ -20,7 +20,7 @@ def _moved(table: Array, row: int, taken: bool) -> Array:
 
 def log_marginals(logits: Edges) -> Edges:
     """For one matrix with slack, and no more rows than columns. All are -inf without a matching, and NaN if invalid."""
-    valid = jnp.stack([(x < jnp.inf).all() for x in logits]).all()
+    valid = (logits.pairs < jnp.inf).all() & (logits.rows < jnp.inf).all() & (logits.cols < jnp.inf).all()
     pairs, rows, cols = (jnp.where(valid & (x > _NEVER), x, _NEVER) for x in logits)
     n = len(rows)
 
