@@ -80,20 +80,17 @@ class Arguments:
         }
         return dataclasses.replace(self, **fields)
 
-    def sharded_by_batch(self) -> "Arguments":
-        """If any array is sharded over explicit mesh axes, all are split by the batch alone, and in the same way."""
-        if not has_explicit_mesh(self):
-            return self
-        return shard_alike(self.broadcast(self.batch_shape), len(self.batch_shape))
-
     def problem(self) -> Problem:
         """Padding becomes rows and columns that have no pair and stay unmatched at weight 1."""
-        if self.pattern is None and self.fraction is None and self._is_plain_square and not has_explicit_mesh(self):
+        if has_explicit_mesh(self):  # the problem has new arrays, which must be split like the given ones
+            ndim = len(self.batch_shape)
+            return shard_alike(shard_alike(self.broadcast(self.batch_shape), ndim)._problem(), ndim)
+        if self.pattern is None and self.fraction is None and self._is_plain_square:
             return Problem(
                 Edges(self.weights if isinstance(self.weights, Array) else jax.device_put(self.weights)),
                 self.from_logits,
             )
-        return self.sharded_by_batch()._problem()
+        return self._problem()
 
     @property
     def _is_plain_square(self) -> bool:

@@ -13,7 +13,7 @@ from jaxperm._input.problem import COLS, MAX_COPIES, ROWS, Edges, Problem, per_m
 from jaxperm._structure import flows, hungarian
 from jaxperm._structure.arithmetic import finite_or_zero, less_huge, whole_sum
 from jaxperm._structure.layouts import Layout, is_valid, layout_of, shifted
-from jaxperm._structure.matchings import FREE, SCALE, Priced
+from jaxperm._structure.matchings import FREE, SCALE, Priced, of_mate
 from jaxperm._transforms.programs import compiled
 
 # Larger prices may have rounded away what decides the matching, so the search is repeated on what they leave.
@@ -111,14 +111,22 @@ def find_heaviest(layout: Layout, logits: Edges, wanted: Array) -> Heaviest:
         lambda x, kept: jnp.minimum(jnp.maximum(x / SCALE, jnp.where(kept, -1, -jnp.inf)), 1), rest, chosen
     )
     shifts = jax.tree.map(lambda x: jnp.nan_to_num(x / SCALE), best.prices)
-    paid, left, unpaid = (_in_matching(layout, x, chosen) for x in (logits, rest, _less(layout, logits, *shifts)))
+    paid, left = _in_matching(layout, logits, chosen), _in_matching(layout, rest, chosen)
+    unpaid = _less_shifts_in_matching(layout, paid, logits, chosen, shifts, best.mates)
     offset, remainder = (whole_sum(jnp.concatenate([x, -left])) for x in (paid, unpaid))
     return Heaviest(rest, shifts, offset, remainder, best.mates, chosen, best.feasible)
 
 
-def _less(layout: Layout, logits: Edges, rows: Array, cols: Array) -> Edges:
-    pairs = less_huge(logits.pairs, layout.spread(rows, ROWS), layout.spread(cols, COLS))
-    return Edges(pairs, logits.rows - rows, logits.cols - cols) if logits.has_slack else Edges(pairs)
+def _less_shifts_in_matching(
+    layout: Layout, paid: Array, logits: Edges, chosen: Edges, shifts: tuple[Array, Array], mates: tuple[Array, Array]
+) -> Array:
+    """`_in_matching` for the logits less the shifts, without making those."""
+    by_pair = less_huge(paid[: layout.shape[ROWS]], shifts[ROWS], of_mate(shifts[COLS], mates[ROWS], 0))
+    by_pair = jnp.where(mates[ROWS] >= 0, by_pair, 0)
+    if not logits.has_slack:
+        return by_pair
+    lines = Edges(logits.pairs, logits.rows - shifts[ROWS], logits.cols - shifts[COLS])
+    return _in_matching(layout, lines, chosen).at[: layout.shape[ROWS]].set(by_pair)
 
 
 def _chosen_edges(layout: Layout, logits: Edges, mates: tuple[Array, Array]) -> Edges:

@@ -25,9 +25,9 @@ def with_derivative(function: Callable[..., Any], rule: Callable[..., Any]) -> C
         outputs, structure = jax.tree.flatten(function(static, *lax.stop_gradient(primals)))
         moving = [k for k, x in enumerate(outputs) if jnp.issubdtype(x.dtype, jnp.floating)]
 
-        def tangents_of_moving(primals: Any, tangents: Any) -> list[Array]:
+        def tangents_of_moving(primals: Any, tangents: Any, like: list[Array]) -> list[Array]:
             leaves = jax.tree.leaves(rule(static, primals, tangents)[1])
-            parts = [dense_tangent(leaves[k]) for k in moving]
+            parts = dense_tangent([leaves[k] for k in moving], like)
             # JAX can transpose the solve only if every part depends on the tangents.
             link = jnp.where(False, sum(part.sum() for part in parts), 0)
             return [part + link.astype(part.dtype) for part in parts]
@@ -45,7 +45,7 @@ def with_derivative(function: Callable[..., Any], rule: Callable[..., Any]) -> C
     return call_if_traced
 
 
-def _hide(rule: Callable[[Any, Any], list[Array]], primals: Any, like: list[Array]) -> list[Array]:
+def _hide(rule: Callable[[Any, Any, list[Array]], list[Array]], primals: Any, like: list[Array]) -> list[Array]:
     """Zeros whose derivative in `primals` is `rule`, and which cost nothing to compute.
 
     The matrix of a `custom_linear_solve` is differentiated, but neither evaluated nor rewritten. With h = 0, the
@@ -56,7 +56,7 @@ def _hide(rule: Callable[[Any, Any], list[Array]], primals: Any, like: list[Arra
     def h(primals: Any, zeros: list[Array]) -> list[Array]:
         return zeros
 
-    h.defjvp(lambda args, tangents: (h(*args), rule(args[0], tangents[0])), symbolic_zeros=True)
+    h.defjvp(lambda args, tangents: (h(*args), rule(args[0], tangents[0], args[1])), symbolic_zeros=True)
     # `vmap` must map h's value wherever it maps h's tangent, so the zeros are made to depend on the outputs.
     zeros, ones = [jnp.where(False, x, 0) for x in like], [jnp.ones_like(x) for x in like]
 
