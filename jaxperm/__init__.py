@@ -15,7 +15,17 @@ from jaxperm._learning.losses import matching_loss, set_loss
 from jaxperm._learning.matching import Matching, TopK
 from jaxperm._transforms.export import register_tuples as _register_tuples
 
-_register_tuples(Bounds, Corrected, Estimate, LogMarginals, Sampled, Solution, TopK)
+_register_tuples(
+    {
+        "jaxperm.Bounds": Bounds,
+        "jaxperm.Corrected": Corrected,
+        "jaxperm.Estimate": Estimate,
+        "jaxperm.LogMarginals": LogMarginals,
+        "jaxperm.Sampled": Sampled,
+        "jaxperm.Solution": Solution,
+        "jaxperm.TopK": TopK,
+    }
+)
 
 __version__ = "0.3.0"
 

@@ -2,15 +2,20 @@
 
 import ast
 import importlib
+import pickle
+import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxperm
+from tests import released
 
+RELEASED = Path(released.__file__).parent
 LAYERS = ["_transforms", "_batching", "_input", "_structure", "_bethe", "_estimators", "_learning"]
 
 
@@ -19,7 +24,7 @@ LAYERS = ["_transforms", "_batching", "_input", "_structure", "_bethe", "_estima
 )
 def test_messages_stored_by_release_461f42d_are_still_a_warm_start(case, options):
     """The file holds that release's own results on 170 hard matrices."""
-    with np.load(Path(__file__).with_name("released_messages.npz")) as stored:
+    with np.load(RELEASED / "messages.npz") as stored:
         logits, messages, values = (stored[name] for name in ("logits", f"{case} messages", f"{case} values"))
     cold, warm = (jaxperm.solve(logits, from_logits=True, init=init, **options) for init in (None, messages))
     assert warm.converged.all() and 3 * warm.iterations.sum() < cold.iterations.sum()
@@ -28,13 +33,43 @@ def test_messages_stored_by_release_461f42d_are_still_a_warm_start(case, options
 
 @pytest.mark.parametrize("case", ["fractional", "sparse"])
 def test_messages_stored_by_release_4a4b7a9_are_still_a_warm_start(case):
-    with np.load(Path(__file__).with_name("released_messages.npz")) as stored:
+    with np.load(RELEASED / "messages.npz") as stored:
         logits, messages, values = (stored[name] for name in ("logits", f"{case} messages", f"{case} values"))
     if case == "sparse":
         logits = jaxperm.Sparse(logits.reshape(-1, 36), *np.divmod(np.arange(36), 6), (6, 6))
     warm = jaxperm.solve(logits, from_logits=True, fraction=0.8 if case == "fractional" else 1, init=messages)
     assert warm.converged.all() and np.median(warm.iterations) <= 2
     assert_allclose(warm.log_permanent, values, 1e-6, 5e-4)
+
+
+def test_messages_with_counts_stored_by_release_717d6d3_are_still_a_warm_start():
+    with np.load(RELEASED / "717d6d3_counts.npz") as stored:
+        warm = jaxperm.solve(stored["logits"], from_logits=True, col_counts=[3, 2, 2], init=stored["messages"])
+        assert warm.converged.all() and np.median(warm.iterations) <= 2
+        assert_allclose(warm.log_permanent, stored["values"], 1e-6, 5e-4)
+
+
+def assert_released_objects(got):
+    assert jax.tree.structure(got) == jax.tree.structure(released.objects())
+    jax.tree.map(assert_array_equal, got, released.objects())
+    assert_allclose(got["sparse matching"].marginals()[2], 1, atol=1e-4)
+    assert_allclose(got["exact matching"].log_partition(), np.log(4), atol=1e-5)
+
+
+def test_a_pickle_written_by_release_717d6d3_loads():
+    stored = pickle.loads((RELEASED / "717d6d3.pickle").read_bytes())
+    assert_released_objects(stored["objects"])
+    assert all(thing is getattr(jaxperm, name) for name, thing in stored["names"].items())
+
+
+def test_that_pickle_loads_before_jaxperm_is_imported():
+    code = f"import pickle; print(pickle.load(open({str(RELEASED / '717d6d3.pickle')!r}, 'rb'))['objects']['sparse'].shape)"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "(2, 3)\n"
+
+
+def test_a_program_exported_by_release_717d6d3_takes_todays_objects():
+    identity = jax.export.deserialize(bytearray((RELEASED / "717d6d3.export").read_bytes()))
+    assert_released_objects(identity.call(released.objects()))
 
 
 def test_released_tuples_keep_their_fields():

@@ -198,7 +198,7 @@ class Arguments:
         return pairs if pairs.shape[-len(shape) :] == shape else pairs[(..., *map(slice, shape))]
 
 
-register_node(Arguments, tuple)
+register_node("jaxperm.Arguments", Arguments, tuple)
 
 
 def _are_counts(counts: Array) -> Array:

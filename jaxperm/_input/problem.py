@@ -61,7 +61,7 @@ class Pattern:
         return jnp.take_along_axis(line, self.index(side), -1, mode="clip")
 
 
-register_node(Pattern, lambda static: (tuple(static[0]),))
+register_node("jaxperm.Pattern", Pattern, lambda static: (tuple(static[0]),))
 
 
 @jax.tree_util.register_dataclass

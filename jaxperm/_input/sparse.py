@@ -81,7 +81,7 @@ class Sparse:
         return f"Sparse(values of shape {getattr(self.values, 'shape', None)}, shape={self.shape})"
 
 
-register_node(Sparse, tuple)
+register_node("jaxperm.Sparse", Sparse, tuple)
 
 
 def _stored_entries(matrix: Any) -> Any:
@@ -130,7 +130,7 @@ class Listing:
     needs_log: bool = False  # the values are weights among logits: a BCOO's duplicates must add up first
 
 
-register_node(Listing, lambda fields: Listing(**fields))
+register_node("jaxperm.Listing", Listing, lambda fields: Listing(**fields))
 
 
 class Entries(NamedTuple):

@@ -209,7 +209,7 @@ class Matching:
         return self._method.pad(self._arguments, *others)
 
 
-register_node(Matching, lambda fields: Method(**fields))
+register_node("jaxperm.Matching", Matching, lambda fields: Method(**fields))
 
 
 def _broadcast(given: Arguments, batch: tuple[int, ...]) -> Arguments:

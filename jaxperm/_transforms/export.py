@@ -12,18 +12,22 @@ from jax import export
 _unless_taken = contextlib.suppress(ValueError)
 
 
-def register_tuples(*kinds: type) -> None:
-    for kind in kinds:
+def register_tuples(kinds: dict[str, type]) -> None:
+    """Named tuples, each under its name."""
+    for name, kind in kinds.items():
         with _unless_taken:
-            export.register_namedtuple_serialization(kind, serialized_name=f"jaxperm.{kind.__name__}")
+            export.register_namedtuple_serialization(kind, serialized_name=name)
 
 
-def register_node(kind: type, rebuild: Callable[[Any], Any]) -> None:
-    """The node's static data is written as JSON, with a dataclass as a dictionary. `rebuild` takes it back."""
+def register_node(name: str, kind: type, rebuild: Callable[[Any], Any]) -> None:
+    """A pytree class. Its static data is written as JSON, with a dataclass as a dictionary. `rebuild` takes it back.
+
+    The order of the node's children and the field names of its static data are stored too, and must not change.
+    """
     with _unless_taken:
         export.register_pytree_node_serialization(
             kind,
-            serialized_name=f"jaxperm.{kind.__name__}",
+            serialized_name=name,
             serialize_auxdata=lambda static: json.dumps(static, default=dataclasses.asdict).encode(),
             deserialize_auxdata=lambda text: rebuild(json.loads(text)),
         )
