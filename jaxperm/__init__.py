@@ -1,19 +1,20 @@
 """Fast, batched, differentiable permanents of non-negative matrices."""
 
-from jaxperm._bethe.api import Solution, log_permanent, solve
+from jaxperm._api.gram import gram, nearest_psd
+from jaxperm._api.kernel import log_kernel
+from jaxperm._api.layers import LogMarginals, log_marginals, marginals
+from jaxperm._api.losses import matching_loss, set_loss
+from jaxperm._api.matching import Matching, TopK
+from jaxperm._api.solve import Solution, log_permanent, solve
 from jaxperm._estimators.bounds import Bounds, log_permanent_bounds
 from jaxperm._estimators.corrected import Corrected, log_permanent_corrected
 from jaxperm._estimators.estimate.api import Estimate, estimate
 from jaxperm._estimators.exact.api import log_permanent_exact
 from jaxperm._estimators.sampled import Sampled, log_permanent_sampled
-from jaxperm._input.options import ConvergenceWarning
-from jaxperm._input.sparse import Sparse
-from jaxperm._learning.gram import gram, nearest_psd
-from jaxperm._learning.kernel import log_kernel
-from jaxperm._learning.layers import LogMarginals, log_marginals, marginals
-from jaxperm._learning.losses import matching_loss, set_loss
-from jaxperm._learning.matching import Matching, TopK
-from jaxperm._transforms.export import register_tuples as _register_tuples
+from jaxperm._pickles import register_moved_modules as _register_moved_modules
+from jaxperm._problem.diagnostics import ConvergenceWarning
+from jaxperm._problem.sparse import Sparse
+from jaxperm._runtime.export import register_tuples as _register_tuples
 
 _register_tuples(
     {
@@ -26,6 +27,7 @@ _register_tuples(
         "jaxperm.TopK": TopK,
     }
 )
+_register_moved_modules()
 
 __version__ = "0.3.0"
 

@@ -10,10 +10,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxperm
 from benchmarks.families import draw
-from jaxperm._batching import pool
 from jaxperm._estimators.estimate import frontier
-from jaxperm._structure import layouts
-from jaxperm._transforms.settings import with_default_settings
+from jaxperm._problem import layouts
+from jaxperm._runtime import continuous_batching
+from jaxperm._runtime.settings import with_default_settings
 from tests import reference, test_bethe
 from tests.test_batching import assert_same_solutions, solve
 
@@ -26,7 +26,7 @@ def accelerate():
     """Tiles count as wide much sooner than on a device, so that small stacks narrow."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(lax, "platform_dependent", lambda *args, default, **_: default(*args))
-        patch.setattr(pool, "WIDE_ENTRIES", 2**12)
+        patch.setattr(continuous_batching, "WIDE_ENTRIES", 2**12)
         jax.clear_caches()
         yield
     jax.clear_caches()

@@ -9,9 +9,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxperm
-from jaxperm._bethe import lanes
-from jaxperm._structure import layouts
-from jaxperm._transforms import programs
+from jaxperm._bp import solver
+from jaxperm._problem import layouts
+from jaxperm._runtime import compilation
 from tests import reference
 
 
@@ -58,13 +58,13 @@ def test_vmap_and_grad_commute():
     assert_allclose(inside, jax.grad(lambda w: jax.vmap(jaxperm.log_permanent)(w).sum())(weights))
 
 
-def test_outside_jit_a_pass_compiles_once_it_is_needed_and_serves_every_function_and_length(rng, caplog):
-    def passes_compiled_by(*calls):
+def test_outside_jit_a_stage_compiles_once_it_is_needed_and_serves_every_function_and_length(rng, caplog):
+    def stages_compiled_by(*calls):
         caplog.clear()
         with jax.log_compiles():
             for call in calls:
                 call(scale * rng.normal(size=(rng.integers(17, 64), 9, 9)))
-        return re.findall(r"Compiling (?:jit\()?(_begin|_play_rounds)", caplog.text)
+        return re.findall(r"Compiling (?:jit\()?(_run_fast_path|_run_solver)", caplog.text)
 
     loss = jax.grad(lambda x: jaxperm.matching_loss(x, np.arange(9)).sum())
     calls = [functools.partial(jaxperm.log_permanent, from_logits=True, tol=tol) for tol in (1e-3, 1e-4)]
@@ -75,10 +75,10 @@ def test_outside_jit_a_pass_compiles_once_it_is_needed_and_serves_every_function
         lambda x: jaxperm.Matching(x).marginals(),
     ]
     scale = 0.3
-    assert passes_compiled_by(*calls) == ["_begin"]
+    assert stages_compiled_by(*calls) == ["_run_fast_path"]
     scale = 3
-    assert passes_compiled_by(*calls) == ["_play_rounds"]
-    assert passes_compiled_by(lambda x: calls[0](np.where(np.tri(9), x, -np.inf))) == ["_play_rounds"]  # with structure
+    assert stages_compiled_by(*calls) == ["_run_solver"]
+    assert stages_compiled_by(lambda x: calls[0](np.where(np.tri(9), x, -np.inf))) == ["_run_solver"]  # with structure
 
 
 @pytest.mark.parametrize("shape", [(10_000, 10_000), (1_000_000, 8, 8)])
@@ -88,14 +88,14 @@ def test_working_memory_is_at_most_six_inputs(shape):
     assert memory.temp_size_in_bytes <= 6 * memory.argument_size_in_bytes
 
 
-def test_huge_matrices_converge_in_strips_and_without_extrapolation(patch):
+def test_huge_matrices_converge_in_strips_and_without_acceleration(patch):
     logits = reference.every_family(1, 34)[[0, 2, 3, 9, 14, 15]]
     expected = solve(logits)
-    patch(lanes, "_MAX_EXTRAPOLATED_ENTRIES", 0)
+    patch(solver, "_MAX_ACCELERATED_ENTRIES", 0)
     patch(layouts, "_CACHED_ENTRIES", 0)
     patch(layouts, "_STORED_ENTRIES", 0)
     assert_same_solutions(solve(logits), expected)
-    assert solve(logits).iterations[0] == expected.iterations[0] < 8  # the first round alone
+    assert solve(logits).iterations[0] == expected.iterations[0] < 8  # the fast path alone
 
 
 def test_scans_of_changing_shape_share_one_program(rng, caplog):
@@ -114,16 +114,16 @@ def test_scans_of_changing_shape_share_one_program(rng, caplog):
 @pytest.mark.parametrize("kernels, files, traced", [(25, 10, [1, 2, 3, 1]), (2, 80, [1, 2, 3])], ids=["ours", "files"])
 def test_programs_are_dropped_only_when_their_own_memory_maps_run_short(kernels, files, traced, monkeypatch, tmp_path):
     traces = []
-    monkeypatch.setattr(programs, "_programs", [])
-    monkeypatch.setattr(programs, "_foreign_kernels", 0)
-    monkeypatch.setattr(programs, "_MAPS", tmp_path / "maps")
-    monkeypatch.setattr(programs, "_MAX_MAPS", tmp_path / "limit")
+    monkeypatch.setattr(compilation, "_programs", [])
+    monkeypatch.setattr(compilation, "_foreign_kernels", 0)
+    monkeypatch.setattr(compilation, "_MAPS", tmp_path / "maps")
+    monkeypatch.setattr(compilation, "_MAX_MAPS", tmp_path / "limit")
     (tmp_path / "limit").write_text("100\n")
     kernel = "".join(f"7f00-7f01 {mode} 00000000 00:00 0 \n" for mode in ("r-xp", "r--p", "rw-p"))
     file = "7f00-7f01 r-xp 00000000 fe:00 12 /data\n"
-    double = programs.compiled(lambda x: traces.append(len(x)) or 2 * x)
+    double = compilation.compiled(lambda x: traces.append(len(x)) or 2 * x)
     for size, is_full in [(1, False), (2, False), (1, False), (3, True), (1, False)]:
         (tmp_path / "maps").write_text(kernel * kernels + file * files if is_full else kernel)
-        programs._make_room.cache_clear()
+        compilation._make_room.cache_clear()
         assert_array_equal(double(np.ones(size)), 2)
     assert traces == traced

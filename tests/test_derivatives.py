@@ -48,7 +48,7 @@ def test_two_orders_match_finite_differences_with_unmatched_weights(from_logits,
             )
 
 
-@pytest.mark.parametrize("scale", [1.0, 1e-295], ids=["first round", "full rounds"])
+@pytest.mark.parametrize("scale", [1.0, 1e-295], ids=["fast path", "solver"])
 def test_derivatives_at_zero_weights_are_the_one_sided_limits(scale, rng, x64):
     weights = rng.uniform(0.5, 1, (5, 5)) * (1 - np.eye(5))
     weights[0] *= scale

@@ -14,7 +14,7 @@ import jaxperm
 from benchmarks.common import float64
 from benchmarks.families import draw
 from jaxperm._estimators import proposal
-from jaxperm._transforms.settings import with_default_settings
+from jaxperm._runtime.settings import with_default_settings
 from tests import reference
 
 KEY = jax.random.key(0)

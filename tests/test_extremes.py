@@ -15,7 +15,7 @@ from scipy.optimize import linear_sum_assignment
 
 import jaxperm
 from jaxperm import Sparse
-from jaxperm._bethe import curvature
+from jaxperm._bp import linear_response
 from tests import reference
 
 KEY = jax.random.key(0)
@@ -69,7 +69,7 @@ def test_a_cotangent_that_cancels_has_no_gradient(fraction):
 
 
 def test_a_linear_solve_that_fails_gives_nan(monkeypatch, rng):
-    monkeypatch.setattr(curvature, "_MAX_CG_STEPS", 1)
+    monkeypatch.setattr(linear_response, "_MAX_CG_STEPS", 1)
     logits = rng.normal(size=(2, 67)).astype(np.float32)  # a shape of its own, so that no cached program serves
     cotangent = np.stack([logits[1], np.zeros(67, np.float32)])
     _, pull = jax.vjp(lambda x: jaxperm.marginals(Sparse(x, *path(67), (34, 34)), from_logits=True, **WEAK), logits)

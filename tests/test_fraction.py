@@ -8,8 +8,8 @@ from scipy.special import entr
 
 import jaxperm
 from benchmarks.common import float64
-from jaxperm._bethe.powers import power_as_ratio
-from jaxperm._transforms.settings import with_default_settings
+from jaxperm._bp.powers import power_as_ratio
+from jaxperm._runtime.settings import with_default_settings
 from tests import reference
 
 HARD = reference.every_family(10, 6)

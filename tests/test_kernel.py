@@ -11,7 +11,7 @@ from sklearn.svm import SVC
 
 import jaxperm
 from jaxperm import gram, log_kernel, nearest_psd
-from jaxperm._learning import gram as _gram
+from jaxperm._api import gram as _gram
 from tests import reference
 
 

@@ -16,7 +16,7 @@ import jaxperm
 from tests import released
 
 RELEASED = Path(released.__file__).parent
-LAYERS = ["_transforms", "_batching", "_input", "_structure", "_bethe", "_estimators", "_learning"]
+LAYERS = ["_runtime", "_problem", "_assignment", "_bp", "_estimators", "_api"]
 
 
 @pytest.mark.parametrize(
@@ -63,8 +63,9 @@ def test_a_pickle_written_by_release_717d6d3_loads():
 
 
 def test_that_pickle_loads_before_jaxperm_is_imported():
-    code = f"import pickle; print(pickle.load(open({str(RELEASED / '717d6d3.pickle')!r}, 'rb'))['objects']['sparse'].shape)"
-    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "(2, 3)\n"
+    code = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb'))['objects']['sparse'].shape)"
+    command = [sys.executable, "-c", code, RELEASED / "717d6d3.pickle"]
+    assert subprocess.run(command, capture_output=True, text=True).stdout == "(2, 3)\n"
 
 
 def test_a_program_exported_by_release_717d6d3_takes_todays_objects():

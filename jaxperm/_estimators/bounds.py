@@ -1,5 +1,6 @@
 """An interval around the true log-permanent."""
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -7,16 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxperm._batching.stacks import over_items, search
-from jaxperm._bethe.derivatives import fixed_point
-from jaxperm._bethe.energy import FixedPoint
+from jaxperm._bp.implicit_diff import fixed_point
+from jaxperm._bp.outputs import FixedPoint, Outputs
 from jaxperm._estimators.scaling import scale_by_support, sinkhorn
-from jaxperm._input.arguments import Arguments
-from jaxperm._input.checks import check_arguments
-from jaxperm._input.options import DEFAULT_TOL, Options, check_options, checked
-from jaxperm._input.problem import ROWS, Problem, safe_log
-from jaxperm._transforms.programs import compiled
-from jaxperm._transforms.settings import with_default_settings
+from jaxperm._problem.arguments import Arguments
+from jaxperm._problem.checks import check_arguments
+from jaxperm._problem.config import DEFAULT_TOL, Config, check_config
+from jaxperm._problem.diagnostics import checked
+from jaxperm._problem.problem import ROWS, Problem, safe_log
+from jaxperm._runtime.batching import call_per_item, over_items
+from jaxperm._runtime.compilation import compiled
+from jaxperm._runtime.settings import with_default_settings
 
 
 class Bounds(NamedTuple):
@@ -66,16 +68,18 @@ def _soules(matrix: Array) -> Array:
     n = len(matrix)
     roots = np.exp([math.lgamma(k + 1) / k for k in range(1, n + 1)])
     steps = np.diff(roots, prepend=0)[::-1].astype(matrix.dtype)
-    order = search(jnp.argsort, lax.stop_gradient(matrix))
+    order = call_per_item(jnp.argsort, lax.stop_gradient(matrix))
     return jnp.log((jnp.take_along_axis(matrix, order, 1) * steps).sum(1)).sum()
 
 
-def bethe_and_bounds(arguments: Arguments, options: Options, *wanted: str) -> tuple[FixedPoint, Bounds, Array, Any]:
+def bethe_and_bounds(arguments: Arguments, config: Config, outputs: Outputs) -> tuple[FixedPoint, Bounds, Array, Any]:
     problem = arguments.square_problem()
-    if options.init is not None and arguments.pattern is not None:
+    if config.init is not None and arguments.pattern is not None:
         listed = arguments.problem()
-        options = options._replace(init=listed.scatter(jnp.broadcast_to(options.init, listed.edges.pairs.shape), 0))
-    point = fixed_point(problem, options, *wanted)
+        config = dataclasses.replace(
+            config, init=listed.scatter(jnp.broadcast_to(config.init, listed.edges.pairs.shape), 0)
+        )
+    point = fixed_point(problem, config, outputs)
     return point, *_enclose_each(problem, point.value, point.residual)
 
 
@@ -113,5 +117,7 @@ def log_permanent_bounds(
     """
     arguments = check_arguments(weights, from_logits, row_mask, col_mask)
     arguments.require_square("log_permanent_bounds")
-    point, bounds, *_ = bethe_and_bounds(arguments, check_options(arguments, tol, max_iter, damping, init))
+    point, bounds, *_ = bethe_and_bounds(
+        arguments, check_config(arguments, "bethe", tol, max_iter, damping, init), Outputs()
+    )
     return checked(bounds, point.converged)

@@ -7,18 +7,19 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxperm._batching.stacks import over_items, search
-from jaxperm._bethe.curvature import find_curvature
-from jaxperm._bethe.energy import FixedPoint
-from jaxperm._bethe.laplacian import build_laplacian
+from jaxperm._assignment.dulmage_mendelsohn import decompose
+from jaxperm._bp.laplacian import build_laplacian
+from jaxperm._bp.linear_response import find_curvature
+from jaxperm._bp.outputs import FixedPoint, Outputs
 from jaxperm._estimators.bounds import Bounds, bethe_and_bounds
-from jaxperm._input.checks import check_arguments
-from jaxperm._input.options import DEFAULT_TOL, check_options, checked
-from jaxperm._input.problem import Edges
-from jaxperm._structure.blocks import find_blocks
-from jaxperm._structure.layouts import Dense
-from jaxperm._transforms.programs import compiled
-from jaxperm._transforms.settings import with_default_settings
+from jaxperm._problem.checks import check_arguments
+from jaxperm._problem.config import DEFAULT_TOL, check_config
+from jaxperm._problem.diagnostics import checked
+from jaxperm._problem.layouts import Dense
+from jaxperm._problem.problem import Edges
+from jaxperm._runtime.batching import call_per_item, over_items
+from jaxperm._runtime.compilation import compiled
+from jaxperm._runtime.settings import with_default_settings
 
 # A belief below this share of a uniform one does not join two blocks.
 _LINK = 1e-3
@@ -46,7 +47,7 @@ def _correction(beliefs: Array, forced: Array, mates: tuple[Array, Array]) -> tu
     τ is the determinant of the block's Laplacian less one row and column. Also returns `_is_in_range`.
     """
     n, layout = len(beliefs), Dense(beliefs.shape)
-    row_block, col_block = search(functools.partial(find_blocks, layout), Edges(beliefs > _LINK / n), mates)
+    row_block, col_block = call_per_item(functools.partial(decompose, layout), Edges(beliefs > _LINK / n), mates)
     together = row_block[:, None] == row_block
     sizes = together.sum(1, dtype=beliefs.dtype)
     inside = (row_block[:, None] == col_block) & (sizes[:, None] > 1)
@@ -123,5 +124,7 @@ def log_permanent_corrected(
     """
     arguments = check_arguments(weights, from_logits, row_mask, col_mask)
     arguments.require_square("log_permanent_corrected")
-    found = bethe_and_bounds(arguments, check_options(arguments, tol, max_iter, damping, init), "beliefs")
+    found = bethe_and_bounds(
+        arguments, check_config(arguments, "bethe", tol, max_iter, damping, init), Outputs(beliefs=True)
+    )
     return checked(_corrected(*found), found[0].converged)

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxperm._batching.loops import repeat
 from jaxperm._estimators.scaling import sinkhorn
-from jaxperm._input.problem import Edges
+from jaxperm._problem.problem import Edges
+from jaxperm._runtime.loops import repeat
 
 # What is left of a column at its last row. Being tiny and not 0, it all but forces the choice.
 _LAST_CHANCE = 1e-20

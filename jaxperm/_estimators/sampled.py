@@ -8,18 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxperm._batching.loops import repeat, while_loop
-from jaxperm._batching.stacks import for_each_with_key
 from jaxperm._estimators.proposal import Proposal, build_proposal, draw
 from jaxperm._estimators.scaling import scale_by_support
-from jaxperm._input.arguments import Arguments
-from jaxperm._input.arrays import as_count, as_key, is_readable
-from jaxperm._input.checks import check_arguments
-from jaxperm._input.options import first_of, warn
-from jaxperm._input.problem import Edges, Problem, nan_unless
-from jaxperm._transforms.derivatives import with_derivative
-from jaxperm._transforms.programs import compiled
-from jaxperm._transforms.settings import with_default_settings
+from jaxperm._problem.arguments import Arguments
+from jaxperm._problem.arrays import as_count, as_key, is_readable
+from jaxperm._problem.checks import check_arguments
+from jaxperm._problem.diagnostics import first_of, warn
+from jaxperm._problem.problem import Edges, Problem, nan_unless
+from jaxperm._runtime.batching import for_each_with_key
+from jaxperm._runtime.compilation import compiled
+from jaxperm._runtime.custom_jvp import with_custom_jvp
+from jaxperm._runtime.loops import repeat, while_loop
+from jaxperm._runtime.settings import with_default_settings
 
 # Draws are made this many at a time, which bounds the memory.
 _CHUNK = 512
@@ -120,7 +120,7 @@ def _no_derivative(*_: Any) -> Any:
     )
 
 
-_estimate_all = with_derivative(_estimate_each, _no_derivative)
+_estimate_all = with_custom_jvp(_estimate_each, _no_derivative)
 
 
 @functools.partial(compiled, static_argnames="num_samples")

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxperm._batching.loops import all_of
-from jaxperm._batching.stacks import search
-from jaxperm._bethe.frames import Frame
+from jaxperm._assignment.max_weight import MaxWeightMatching, max_weight_matching
+from jaxperm._bp.preconditioning import Preconditioned
 from jaxperm._estimators.support import find_support
-from jaxperm._input.problem import Edges, Problem, nan_unless
-from jaxperm._structure.arithmetic import saturated
-from jaxperm._structure.assignment import Heaviest, heaviest
+from jaxperm._problem.arithmetic import saturated
+from jaxperm._problem.problem import Edges, Problem, nan_unless
+from jaxperm._runtime.batching import call_per_item
+from jaxperm._runtime.loops import all_of
 
 _SINKHORN_STEPS = 32
 
@@ -65,14 +65,14 @@ def scale_square_stack(problem: Problem) -> Scaled:
 
 def scale_by_prices(problem: Problem) -> Scaled:
     """The Hungarian scaling. It keeps every edge, so that the derivative at a weight of 0 is right."""
-    best, valid = heaviest(problem)
+    best, valid = max_weight_matching(problem)
     return _follow(problem, best.logits, _shifts(best.logits, *best.shifts), best.offset, best.feasible, valid)
 
 
-def scale_by_support(problem: Problem) -> tuple[Scaled, Frame, Heaviest]:
+def scale_by_support(problem: Problem) -> tuple[Scaled, Preconditioned, MaxWeightMatching]:
     """The balanced scaling, without the edges that lie in no matching."""
-    best, valid = heaviest(problem)
-    support = search(find_support, best)
+    best, valid = max_weight_matching(problem)
+    support = call_per_item(find_support, best)
     shifts = _shifts(support.logits, *support.shifts)
     shifts = shifts._replace(pairs=jnp.where(support.blocks[0][:, None] == support.blocks[1], shifts.pairs, jnp.inf))
     return _follow(problem, support.logits, shifts, best.offset, best.feasible, valid), support, best

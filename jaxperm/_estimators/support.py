@@ -3,16 +3,16 @@
 import jax
 import jax.numpy as jnp
 
-from jaxperm._bethe.frames import Frame, by_structure
-from jaxperm._input.problem import COLS, ROWS
-from jaxperm._structure.assignment import Heaviest
-from jaxperm._structure.blocks import OPEN
-from jaxperm._structure.exchanges import exchange_costs, shortest_paths
-from jaxperm._structure.layouts import Dense, shifted
-from jaxperm._structure.matchings import of_mate
+from jaxperm._assignment.dulmage_mendelsohn import OPEN
+from jaxperm._assignment.exchange_graph import exchange_costs, shortest_paths
+from jaxperm._assignment.max_weight import MaxWeightMatching
+from jaxperm._assignment.primal_dual import of_mate
+from jaxperm._bp.preconditioning import Preconditioned, precondition_by_matching
+from jaxperm._problem.layouts import Dense, shifted
+from jaxperm._problem.problem import COLS, ROWS
 
 
-def find_support(best: Heaviest) -> Frame:
+def find_support(best: MaxWeightMatching) -> Preconditioned:
     """The prices leave many unmatched edges as heavy as matched ones.
 
     The mean of the extreme potentials is in the middle of what they may be, and Sinkhorn's scaling starts much nearer
@@ -20,7 +20,7 @@ def find_support(best: Heaviest) -> Frame:
     """
     layout = Dense(best.logits.pairs.shape)
     frame, side = (
-        by_structure(layout, best, keep_negligible=False),
+        precondition_by_matching(layout, best, keep_negligible=False),
         ROWS if layout.shape[0] <= layout.shape[1] else COLS,
     )
     costs = jax.tree.map(lambda x: jnp.maximum(-x, 0), frame.logits if side == ROWS else frame.logits.transposed())

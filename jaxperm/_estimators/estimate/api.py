@@ -10,21 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxperm._batching.stacks import for_each_with_key, over_items
-from jaxperm._bethe.derivatives import fixed_point
-from jaxperm._bethe.logs import beliefs_and_duals
+from jaxperm._bp.implicit_diff import fixed_point
+from jaxperm._bp.log_domain import beliefs_and_duals
+from jaxperm._bp.outputs import Outputs
 from jaxperm._estimators.estimate.frontier import TAPE_BYTES
 from jaxperm._estimators.estimate.means import Found, estimate_one
 from jaxperm._estimators.exact.api import exact_value_and_beliefs
-from jaxperm._input import arrays
-from jaxperm._input.arguments import Arguments
-from jaxperm._input.checks import check_arguments
-from jaxperm._input.options import check_stopping, first_of, warn
-from jaxperm._input.problem import COLS, ROWS, Edges, Pattern, Problem, nan_unless, per_matrix
-from jaxperm._structure.layouts import layout_of, shifted
-from jaxperm._transforms.derivatives import dense_tangent, no_tangent, with_derivative
-from jaxperm._transforms.programs import compiled
-from jaxperm._transforms.settings import with_default_settings
+from jaxperm._problem import arrays
+from jaxperm._problem.arguments import Arguments
+from jaxperm._problem.checks import check_arguments
+from jaxperm._problem.config import check_stopping
+from jaxperm._problem.diagnostics import first_of, warn
+from jaxperm._problem.layouts import layout_of, shifted
+from jaxperm._problem.problem import COLS, ROWS, Edges, Pattern, Problem, nan_unless, per_matrix, present
+from jaxperm._runtime.batching import for_each_with_key, over_items
+from jaxperm._runtime.compilation import compiled
+from jaxperm._runtime.custom_jvp import dense_tangent, no_tangent, with_custom_jvp
+from jaxperm._runtime.settings import with_default_settings
 
 # The exact sum takes about a second at these sizes: the side of a square matrix, and else n m 2^min(n, m).
 _MAX_EXACT_SIDE, _MAX_EXACT_WORK = 22, 2**27
@@ -81,8 +83,10 @@ def _by_chance(width: int, key: Array, problem: Problem) -> Found:
         problem, fraction=jnp.full_like(problem.total(problem.edges.pairs), _GUIDING_FRACTION)
     )
     # Beliefs only guide the search: it is unbiased whether they have converged or not.
-    point = fixed_point(problem, check_stopping(_GUIDING_TOL, None, dtype, (), problem.pattern is not None), "balanced")
-    (logits, messages, offset), exists = point.balanced, jnp.isfinite(point.value)
+    point = fixed_point(
+        problem, check_stopping(_GUIDING_TOL, None, dtype, (), problem.pattern is not None), Outputs(rescaled=True)
+    )
+    (logits, messages, offset), exists = present(point.rescaled), jnp.isfinite(point.value)
     logits, messages = jax.tree.map(lambda x: jnp.where(per_matrix(exists, x), x, 0), (logits, messages))
     scaled, beliefs, shift = over_items(_guided, len(batch))(problem.with_edges(logits), messages)
     beliefs = jax.tree.map(lambda x: jnp.where(per_matrix(exists, x), x, 0), beliefs)
@@ -117,12 +121,15 @@ def _refuse(*_: Any) -> NoReturn:
     )
 
 
-_final = with_derivative(lambda _, gradient, edges: gradient, _refuse)
+_final = with_custom_jvp(lambda _, gradient, edges: gradient, _refuse)
 
 
 @jax.custom_jvp
 def _without_derivative(marginals: Array, value: Array) -> Array:
-    """JAX does not tell which results of a function are used. It drops the others, so the refusal waits until it runs."""
+    """JAX does not tell which results of a function are used.
+
+    It drops the others, so the refusal waits until it runs.
+    """
     return marginals
 
 
@@ -140,7 +147,7 @@ def _without_derivative_jvp(primals: tuple[Array, Array], tangents: tuple[Array,
     return primals[0], lax.custom_linear_solve(lambda x: x, anchor, forwards, backwards)
 
 
-_random_estimate = with_derivative(_by_chance, _by_chance_jvp)
+_random_estimate = with_custom_jvp(_by_chance, _by_chance_jvp)
 
 
 @functools.partial(compiled, static_argnames="width")

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxperm._batching.loops import Tree, select, while_loop
 from jaxperm._estimators.estimate.route import EDGES_PER_STEP, Steps
+from jaxperm._runtime.loops import Tree, select, while_loop
 
 _CHOICES = EDGES_PER_STEP + 1  # the last is to take none of the step's edges
 # A used line rules out the choices that need it: its own edge for a column, and every edge for the row.

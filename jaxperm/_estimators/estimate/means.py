@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxperm._batching.loops import only_if, while_loop
 from jaxperm._estimators.estimate import frontier
 from jaxperm._estimators.estimate.route import plan_steps
 from jaxperm._estimators.proposal import build_proposal
 from jaxperm._estimators.sampled import LEAST_EFFECTIVE, average_draws
-from jaxperm._input.problem import COLS, ROWS, SIDES, Edges, Pattern, Problem
+from jaxperm._problem.problem import COLS, ROWS, SIDES, Edges, Pattern, Problem
+from jaxperm._runtime.loops import only_if, while_loop
 
 # A long route gets fewer runs, so that they take about this many steps together.
 _MOST_RUNS, _LEAST_RUNS, _STEPS = 12, 4, 8000

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import entr
 
-from jaxperm._batching.loops import repeat, while_loop
-from jaxperm._input.problem import COLS, ROWS, SIDES, Edges, Pattern
+from jaxperm._problem.problem import COLS, ROWS, SIDES, Edges, Pattern
+from jaxperm._runtime.loops import repeat, while_loop
 
 EDGES_PER_STEP = 4
 # What a free line has still to gain is guessed as its remaining belief to this power. With the duals of beliefs at a

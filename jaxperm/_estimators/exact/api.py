@@ -9,30 +9,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxperm._batching.plans import Plan
-from jaxperm._batching.stacks import in_tiles
+from jaxperm._assignment.max_weight import reduce_by_duals
 from jaxperm._estimators.exact import glynn, log_subsets, subsets
 from jaxperm._estimators.exact.copies import of_one_copy, repeated
 from jaxperm._estimators.scaling import scale_by_prices, scale_square_stack
-from jaxperm._input.checks import check_arguments
-from jaxperm._input.problem import Edges, Problem, nan_unless, per_matrix
-from jaxperm._structure.assignment import tightened
-from jaxperm._transforms.derivatives import dense_tangent, with_derivative
-from jaxperm._transforms.programs import compiled
-from jaxperm._transforms.settings import with_default_settings
+from jaxperm._problem.checks import check_arguments
+from jaxperm._problem.config import require_affordable
+from jaxperm._problem.problem import Edges, Problem, nan_unless, per_matrix
+from jaxperm._runtime.batching import in_tiles
+from jaxperm._runtime.compilation import compiled
+from jaxperm._runtime.custom_jvp import dense_tangent, with_custom_jvp
+from jaxperm._runtime.platforms import Platform
+from jaxperm._runtime.settings import with_default_settings
 
-# The subsets of 26 columns take about a gigabyte with their gradient, and 26! is still within float32's range.
-MAX_SIZE = 26
 _LANES = 64  # on the CPU; chosen on uniform stacks
-
-
-def require_affordable(shape: tuple[int, ...]) -> None:
-    if min(shape) > MAX_SIZE:
-        raise ValueError(
-            f"the exact permanent costs 2^n and stops at n = {MAX_SIZE} on the smaller side, padding included; got "
-            f"{shape[0]} × {shape[1]}. Use estimate, log_permanent_corrected, log_permanent_sampled, "
-            'log_permanent_bounds or log_permanent (method="bethe")'
-        )
 
 
 def _values(problem: Problem, may_cancel: bool = False) -> Array:
@@ -65,7 +55,7 @@ def _values_and_gradients(problem: Problem) -> tuple[Array, Edges]:
 
 
 def _log_marginals(problem: Problem) -> Edges:
-    tight, _ = tightened(problem)
+    tight, _ = reduce_by_duals(problem)
     logits, (n, m) = tight.edges.filled(-jnp.inf), problem.shape
     logs = jax.vmap(log_subsets.log_marginals)(logits if n <= m else logits.transposed())
     return logs if n <= m else logs.transposed()
@@ -76,11 +66,11 @@ def _in_tiles(function: Callable[[Problem], Any], problem: Problem) -> Any:
     n, m = problem.shape
     goes_side_by_side = not problem.edges.has_slack and n <= subsets.MAX_SIDE_BY_SIDE and function is not _log_marginals
 
-    def size(plan: Plan) -> int:
-        if plan.on_cpu:
-            return _LANES if goes_side_by_side else plan.tile(2 ** min(n, m) * max(n, m))
+    def size(platform: Platform) -> int:
+        if platform.on_cpu:
+            return _LANES if goes_side_by_side else platform.tile(2 ** min(n, m) * max(n, m))
         keeps_tables = problem.edges.has_slack or function is _log_marginals  # one for each line of the longer side
-        return plan.tile(2 ** min(n, m) * max(n, m) if keeps_tables else 2**n + n * n)
+        return platform.tile(2 ** min(n, m) * max(n, m) if keeps_tables else 2**n + n * n)
 
     return in_tiles(function, problem, len(problem.batch_shape), size)
 
@@ -105,7 +95,7 @@ def _differentiate_whole(function: Callable[[Problem], Any], problem: Problem, d
     return jax.jvp(whole, (problem.edges,), (direction,))
 
 
-_compute = with_derivative(_in_tiles, _in_tiles_jvp)
+_compute = with_custom_jvp(_in_tiles, _in_tiles_jvp)
 
 
 @functools.partial(compiled, static_argnums=1)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxperm._input.problem import Edges, Problem, forbidden
+from jaxperm._problem.problem import Edges, Problem, forbidden
 
 
 def columns_of_copies(counts: Array, width: int) -> Array:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.nn import logsumexp
 
-from jaxperm._input.problem import Edges, nan_unless
+from jaxperm._problem.problem import Edges, nan_unless
 
 # A finite stand-in for -inf, whose sums have derivatives. Whatever ends below half of it cannot happen.
 _NEVER = -1e30
@@ -24,18 +24,18 @@ def log_marginals(logits: Edges) -> Edges:
     pairs, rows, cols = (jnp.where(valid & (x > _NEVER), x, _NEVER) for x in logits)
     n = len(rows)
 
-    def options(table: Array, column: tuple[Array, Array], forwards: bool) -> Array:
+    def config(table: Array, column: tuple[Array, Array], forwards: bool) -> Array:
         """`(n + 1, 2^n)`: the column takes each row, or stays unmatched."""
         moves = [column[0][row] + _moved(table, row, forwards) for row in range(n)]
         return jnp.maximum(jnp.stack([*moves, column[1] + table]), _NEVER)
 
     @jax.checkpoint
     def forwards(table: Array, column: tuple[Array, Array]) -> tuple[Array, Array]:
-        return logsumexp(options(table, column, True), 0), table
+        return logsumexp(config(table, column, True), 0), table
 
     @jax.checkpoint
     def backwards(table: Array, column: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        ways = options(table, column[:2], False)
+        ways = config(table, column[:2], False)
         return logsumexp(ways, 0), logsumexp(ways + column[2], 1)
 
     last, before = lax.scan(forwards, jnp.full_like(pairs, _NEVER, shape=2**n).at[0].set(0), (pairs.T, cols))

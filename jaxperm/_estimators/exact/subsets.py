@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxperm._input.problem import Edges
+from jaxperm._problem.problem import Edges
 
 # Up to this size the matrices of a stack fill the vector lanes. Beyond it the subsets of a few columns do.
 # Both were chosen on uniform stacks.

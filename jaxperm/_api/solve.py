@@ -1,0 +1,150 @@
+"""The Bethe log-permanent, as callers see it."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxperm._bp.implicit_diff import fixed_point
+from jaxperm._bp.outputs import Outputs
+from jaxperm._problem.checks import check_arguments
+from jaxperm._problem.config import check_config
+from jaxperm._problem.diagnostics import checked
+from jaxperm._problem.padding import pad
+from jaxperm._problem.problem import Problem, forbidden
+from jaxperm._runtime.compilation import compiled
+from jaxperm._runtime.settings import with_default_settings
+
+
+class Solution(NamedTuple):
+    """How belief propagation ended, for each matrix of a stack.
+
+    Attributes:
+        log_permanent: `(...,)` the Bethe log-permanent; -inf without a matching, NaN for bad traced input.
+        marginals: `(..., n, m)` the belief that row i is matched to column j.
+        converged: `(...,)` whether `residual` came down to `tol`. If not, raise `max_iter`, or go on from `messages`.
+        iterations: `(...,)` the number of sweeps.
+        residual: `(...,)` the largest L1 distance between a row's beliefs and the columns' beliefs about that row.
+        messages: `(..., n, m)` the logarithms of the columns' messages, to pass as `init`. They have no derivative.
+
+    For a `Sparse` or BCOO matrix, `marginals` and `messages` have the shape of its values.
+    """
+
+    log_permanent: Array
+    marginals: Array
+    converged: Array
+    iterations: Array
+    residual: Array
+    messages: Array
+
+
+@compiled
+def _fill_messages(problem: Problem, messages: Array) -> Array:
+    """Dense messages from listed ones. A forbidden pair hears its column's least."""
+    is_listed = problem.edges.pairs != forbidden(problem.from_logits)
+    dense = problem.scatter(jnp.where(is_listed, messages, jnp.inf), jnp.inf)
+    least = jnp.nan_to_num(dense.min(-2, keepdims=True), posinf=0)
+    return jnp.where(dense == jnp.inf, least, dense)
+
+
+@with_default_settings
+def solve(
+    weights: Any,
+    *,
+    from_logits: bool = False,
+    row_mask: Any = None,
+    col_mask: Any = None,
+    unmatched_rows: Any = None,
+    unmatched_cols: Any = None,
+    col_counts: Any = None,
+    fraction: Any = 1.0,
+    tol: Any = None,
+    max_iter: Any = None,
+    damping: Any = 0.0,
+    init: Any = None,
+) -> Solution:
+    """Run belief propagation on each matrix, and say how it ended.
+
+    Args:
+        weights: `(..., n, m)` non-negative matrices, or a `Sparse`, BCOO or SciPy matrix. Leading axes are a batch.
+        from_logits: whether `weights` and both `unmatched_*` are logarithms; -inf then forbids a pair.
+        row_mask: `(..., n)` booleans. The result is that of the submatrix, whatever the padding holds.
+        col_mask: `(..., m)` likewise.
+        unmatched_rows: the weight of leaving each row out, broadcast to `(..., n)`.
+        unmatched_cols: likewise, `(..., m)`. With one of the two given, the other side is matched in full. With
+            neither, the smaller side is.
+        col_counts: `(..., m)` non-negative integers. Column j stands for that many copies of itself, at no extra cost.
+            Marginals are summed over the copies, and `unmatched_cols` is the weight of each.
+        fraction: from 0, Sinkhorn's scaling, to 1, Bethe's approximation. Below 1 the beliefs are softer.
+        tol: the disagreement between row and column beliefs at which a matrix stops. The default is 1e-4 in float32
+            and 1e-9 in float64.
+        max_iter: the most sweeps that a matrix gets. The default is 5,000, and 100,000 for sparse input.
+        damping: the share, in [0, 1), of the old log-message that is kept in each sweep.
+        init: the `messages` of an earlier solution, as a warm start.
+
+    Raises:
+        ValueError: for a wrong shape or option, or a concrete entry that is negative, NaN or +inf. A traced entry
+            of that kind gives NaN and `converged=False` for its matrix alone.
+
+    Example:
+        >>> import jaxperm
+        >>> weights = [[3, 1, 2], [1, 2, 2], [2, 2, 1]]
+        >>> solution = jaxperm.solve(weights)
+        >>> bool(solution.converged)
+        True
+        >>> int(jaxperm.solve(weights, init=solution.messages).iterations)
+        1
+
+    Reference:
+        Huang and Jebara, Approximating the Permanent with Belief Propagation, arXiv:0908.1769.
+    """
+    arguments = check_arguments(
+        weights, from_logits, row_mask, col_mask, unmatched_rows, unmatched_cols, fraction, col_counts
+    )
+    arguments.require_room_for_results("solve")
+    config = check_config(arguments, "bethe", tol, max_iter, damping, init)
+    padding = pad(arguments, config)
+    padded, problem = padding.arguments, padding.arguments.problem()
+    point = fixed_point(problem, padding.config(config), Outputs(beliefs=True, messages=True))
+    if problem.pattern is not None and padded.has_dense_results:
+        messages = _fill_messages(problem, point.messages)[..., : padded.shape[0], : padded.shape[1]]
+    else:
+        messages = padded.publish(problem, point.messages)
+    beliefs, messages = map(padding.crop_pairs, (padded.publish_beliefs(problem, point.beliefs), messages))
+    return Solution(point.value, beliefs, point.converged, point.iterations, point.residual, messages)
+
+
+@with_default_settings
+def log_permanent(
+    weights: Any,
+    *,
+    from_logits: bool = False,
+    row_mask: Any = None,
+    col_mask: Any = None,
+    unmatched_rows: Any = None,
+    unmatched_cols: Any = None,
+    col_counts: Any = None,
+    fraction: Any = 1.0,
+    tol: Any = None,
+    max_iter: Any = None,
+    damping: Any = 0.0,
+    init: Any = None,
+) -> Array:
+    """The Bethe log-permanent of each matrix: `(..., n, m)` gives `(...,)`.
+
+    It is the maximum of `Σ B log W − B log B + c (1 − B) log(1 − B)` over doubly stochastic B, with c the fraction.
+    At c = 1 it lies between `log per W − (n/2) log 2` and `log per W`. Its gradient in the logits is `marginals`.
+    Without a matching of positive weight it is -inf, with gradient 0. The arguments are those of `solve`.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxperm
+        >>> print(f"{jaxperm.log_permanent(jnp.ones((10, 10))):.3f}")  # 10 log 10 + 90 log 0.9
+        13.543
+    """
+    arguments = check_arguments(
+        weights, from_logits, row_mask, col_mask, unmatched_rows, unmatched_cols, fraction, col_counts
+    )
+    config = check_config(arguments, "bethe", tol, max_iter, damping, init)
+    padding = pad(arguments, config)
+    point = fixed_point(padding.arguments.problem(), padding.config(config))
+    return checked(point.value, point.converged)

@@ -1,0 +1,1 @@
+"""Hard matchings: the one of maximum weight, the k best, and the Dulmage–Mendelsohn decomposition."""

@@ -1,1 +1,0 @@
-"""Batch axes, lanes, devices and loops. No mathematics."""

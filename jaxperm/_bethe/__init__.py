@@ -1,1 +1,0 @@
-"""Belief propagation on the Bethe free energy."""

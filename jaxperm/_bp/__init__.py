@@ -1,0 +1,1 @@
+"""Belief propagation. Start at `solver.py`."""

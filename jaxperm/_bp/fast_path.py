@@ -1,0 +1,187 @@
+"""The fast path for dense matrices: plain sweeps on the weights, for as long as they are accurate and gain fast.
+
+It has no preconditioning, no absorption and no acceleration, and is all that a well-mixed matrix needs. Any other is
+left `PENDING`, and `solver.py` goes on from the normalisers that it reached here.
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxperm._bp import free_energy, stopping
+from jaxperm._bp.messages import Graph, Incoming, beliefs, damp, normalise_plainly, normaliser_limit, weighted_messages
+from jaxperm._bp.outputs import PENDING, FixedPoint, Outputs, Reduced
+from jaxperm._problem.arithmetic import saturated
+from jaxperm._problem.arrays import AnyArray
+from jaxperm._problem.config import Config
+from jaxperm._problem.layouts import layout_of, line_max
+from jaxperm._problem.problem import COLS, ROWS, Edges, Problem
+from jaxperm._runtime.continuous_batching import iterate_while_busy
+from jaxperm._runtime.platforms import MAX_SIDE_BY_SIDE
+
+# A normaliser less one of its terms keeps five of float32's digits while 1 − B is above this.
+_LEAST_COMPLEMENT = 0.01
+_MAX_FRACTIONAL_BELIEF = 0.96  # up to this `power_as_ratio` keeps as many
+# These two were chosen on Gaussian similarities of 8 points, and on `normal x3`.
+_LEAST_GAIN = 0.4  # a matrix stays while its residual falls by this many nats a sweep
+_MAX_SMALL_BELIEF = 0.85  # a small matrix leaves sooner, since it would hold up those beside it
+# A warm start is limited to messages between e^-30 and e^30, so that the first sweep cannot overflow.
+_MAX_LOG_MESSAGE = 30.0
+# From this size on, a mean-field start pays. Chosen on uniform matrices.
+_MEAN_FIELD_ENTRIES = 100 * 100
+
+
+class _State(NamedTuple):
+    """The last sweep. A matrix that has stopped keeps its terms, so it never depends on its neighbours."""
+
+    terms: Array  # (n, m, batch) W v
+    row_normaliser: Array  # (n, batch)
+    col_normaliser: Array  # (m, batch)
+    residual: Array  # (batch,)
+    sweeps: Array  # (batch,)
+    is_active: Array  # (batch,)
+
+
+def applies_to(problem: Problem) -> bool:
+    return problem.pattern is None and problem.counts is None
+
+
+def loosest_tol(problem: Problem) -> float:
+    """A larger `tol` is lowered to this.
+
+    Without a perfect matching some row disagrees by 1/n or more. So the fast path, which does not look for forbidden
+    pairs, proves by converging that a matching exists.
+    """
+    return 0.5 / max(problem.shape) if applies_to(problem) else math.inf
+
+
+def solve_tile(outputs: Outputs, tile: tuple[Problem, Config]) -> tuple[FixedPoint, Array]:
+    """The fixed points of a tile with the batch last, where they are not pending; and the columns' normalisers."""
+    problem, config = tile
+    graph, row_shift = _as_graph(problem)
+    first = _initialise(graph, config.init)
+    constants = graph, dataclasses.replace(config, init=None)
+    last = iterate_while_busy(_step, lambda state: state.is_active, constants, first, has_queue=False)
+    return _read_out(graph, config, last, row_shift, outputs), last.col_normaliser
+
+
+def _as_graph(problem: Problem) -> tuple[Graph, Array]:
+    """Logits become weights after each row's maximum, which is the second result, is subtracted."""
+    layout, weights = layout_of(problem), problem.edges
+    row_shift = jnp.zeros_like(weights.pairs[:, 0])
+    if problem.from_logits:
+        logits = problem.edges
+        row_shift = line_max(layout, logits.pairs, logits.unmatched_rows, ROWS)
+        weights = Edges(jnp.exp(logits.pairs - layout.broadcast(row_shift, ROWS)))
+        if logits.has_slack:
+            weights = Edges(weights.pairs, jnp.exp(logits.rows - row_shift), jnp.exp(logits.cols))
+    if weights.has_slack:
+        weights = Edges(weights.pairs, _inf_if_bad(weights.rows, weights.rows), _inf_if_bad(weights.cols, weights.cols))
+    return Graph(layout, weights, problem.fraction), row_shift
+
+
+def _inf_if_bad(weights: Array, values: Array) -> Array:
+    """A negative or NaN weight then pushes a normaliser out of range, which spares a pass to look for it."""
+    return jnp.where(weights >= 0, values, jnp.inf)
+
+
+def _initialise(graph: Graph, init: AnyArray | None) -> _State:
+    weights = graph.weights.pairs
+    terms = weights
+    if init is not None:
+        terms = weights * jnp.exp(jnp.clip(init, -_MAX_LOG_MESSAGE, _MAX_LOG_MESSAGE))
+    elif weights.ndim == 2 and weights.size >= _MEAN_FIELD_ENTRIES:
+        terms = _mean_field_terms(graph)
+    n, m, *batch = weights.shape
+    return _State(
+        terms=_inf_if_bad(weights, terms),
+        row_normaliser=jnp.ones((n, *batch), weights.dtype),
+        col_normaliser=jnp.ones((m, *batch), weights.dtype),
+        residual=jnp.ones(batch, weights.dtype),
+        sweeps=jnp.zeros(batch, jnp.int32),
+        is_active=jnp.ones(batch, bool),
+    )
+
+
+def _mean_field_terms(graph: Graph) -> Array:
+    """A sweep in which each row sends one message to all columns.
+
+    For two matrix-vector products, it saves a full one.
+    """
+    weights = graph.weights.pairs
+    messages = 1 / normalise_plainly(graph, weights, ROWS).normaliser
+    sums = graph.layout.matvec(weights, messages, COLS)
+    cols = normalise_plainly(graph, weights * messages[:, None], COLS, sums)
+    return weighted_messages(graph, cols, COLS)
+
+
+def _step(constants: tuple[Graph, Config], last: _State) -> _State:
+    graph, config = constants
+    rows = normalise_plainly(graph, last.terms, ROWS)
+    col_sums = graph.layout.sum_of(_col_terms, (graph, rows), COLS)
+    cols = normalise_plainly(graph, _col_terms(graph, rows), COLS, col_sums)
+    residual = graph.layout.sum_of(_belief_gaps, (graph, rows, cols.normaliser), ROWS).max(0)
+    residual = jnp.where(last.is_active, residual, last.residual)  # the verdict stands, whatever order a GPU sums in
+    sweeps = last.sweeps + last.is_active
+
+    stays = ~stopping.should_stop(residual, sweeps, config) & _is_on_course(residual, sweeps, config)
+    is_active = last.is_active & stays
+    terms = damp(last.terms, weighted_messages(graph, cols, COLS), config.damping)
+    return _State(
+        jnp.where(is_active, terms, last.terms), rows.normaliser, cols.normaliser, residual, sweeps, is_active
+    )
+
+
+def _col_terms(graph: Graph, rows: Incoming) -> Array:
+    return weighted_messages(graph, rows, ROWS)
+
+
+def _belief_gaps(graph: Graph, rows: Incoming, col_normaliser: Array) -> Array:
+    """The terms of the residual. A belief too large for plain sweeps counts in full, which ends the fast path."""
+    if max(graph.layout.shape) <= MAX_SIDE_BY_SIDE:
+        max_belief = _MAX_SMALL_BELIEF
+    else:
+        max_belief = 1 - _LEAST_COMPLEMENT if graph.fraction is None else _MAX_FRACTIONAL_BELIEF
+    cols = Incoming(_col_terms(graph, rows), col_normaliser, None)
+    return jnp.where(
+        beliefs(graph, rows, ROWS) < max_belief, stopping.belief_gaps(graph, rows, cols), stopping.MAX_RESIDUAL
+    )
+
+
+def _is_on_course(residual: Array, sweeps: Array, config: Config) -> Array:
+    rate = _LEAST_GAIN * (1 if config.damping is None else 1 - config.damping)
+    rounding = 100 * float(jnp.finfo(residual.dtype).eps)
+    return residual <= stopping.MAX_RESIDUAL * jnp.exp(-rate * sweeps.astype(residual.dtype)) + rounding
+
+
+def _read_out(graph: Graph, config: Config, last: _State, row_shift: Array, outputs: Outputs) -> FixedPoint:
+    rows = Incoming(last.terms, last.row_normaliser, None)
+    cols = Incoming(_col_terms(graph, rows), last.col_normaliser, None)
+    log_complements = graph.layout.sum_log_complements(beliefs(graph, rows, ROWS))
+    value = free_energy.plain_value(graph, rows, cols, log_complements)
+
+    # A matrix that ran out of sweeps while on course would fare no better in the solver. Nor would the stack's padding.
+    converged = stopping.has_converged(last.residual, config)
+    is_final = (converged | _is_on_course(last.residual, last.sweeps, config)) & _is_accurate(last, log_complements)
+    return FixedPoint(
+        value=saturated(value + row_shift.sum(0)),
+        converged=converged,
+        iterations=last.sweeps,
+        residual=jnp.where(is_final | (config.max_iter == 0), last.residual, PENDING),
+        beliefs=free_energy.all_beliefs(graph, rows, cols) if outputs.beliefs else None,
+        weight_gradient=free_energy.weight_gradient(graph, rows, cols) if outputs.weight_gradient else None,
+        messages=free_energy.log_messages(graph, cols) if outputs.messages else None,
+        reduced=Reduced(value, row_shift, jnp.zeros_like(cols.normaliser)) if outputs.reduced else None,
+    )
+
+
+def _is_accurate(last: _State, log_complements: Array) -> Array:
+    """No belief is near 1, no normaliser is at its limit, and no weight that underflowed could have had a belief."""
+    limit = normaliser_limit(log_complements.dtype)
+    row_range = jnp.maximum(last.row_normaliser, 1 / last.row_normaliser)
+    col_range = jnp.maximum(last.col_normaliser, 1 / last.col_normaliser)
+    col_range = jnp.where(log_complements > math.log(_LEAST_COMPLEMENT), col_range, limit)
+    return row_range.max(0) < limit / 3 / col_range.max(0)

@@ -1,0 +1,199 @@
+"""The logarithms of the beliefs, also of those that float32 cannot hold.
+
+The solver puts a floor under the complement of a belief near 1. The sweep of `messages.py`, in the log domain and
+without that floor, goes on from the solver's messages until the logarithms have settled too:
+
+    log u_ij = −log R_i − c log(1 − B_ij)
+
+Their derivative solves the linearised fixed-point equation `(I − ∂sweep) d log v = ∂sweep/∂logits · d logits`.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxperm._bp.implicit_diff import fixed_point
+from jaxperm._bp.messages import find_normaliser, unmatched_power
+from jaxperm._bp.outputs import FixedPoint, Outputs
+from jaxperm._problem.arrays import AnyArray
+from jaxperm._problem.config import Config
+from jaxperm._problem.layouts import DOMINANT, Layout, layout_of, line_max
+from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, nan_unless, per_matrix, present
+from jaxperm._runtime.batching import in_tiles_batch_last, over_items
+from jaxperm._runtime.compilation import compiled, compiled_stage
+from jaxperm._runtime.custom_jvp import dense_tangent, with_custom_jvp
+from jaxperm._runtime.loops import select, while_loop
+from jaxperm._runtime.settings import with_default_settings
+from jaxperm._runtime.trees import map_arrays
+
+# Below a fraction of 1 the logarithms settle within a few dozen sweeps. At 1, those of a hard assignment on a cycle
+# never do: they fall for ever. Sweeps count against these limits once they have crossed every tree.
+_MAX_SWEEPS = 32
+_MAX_BETHE_SWEEPS = 3
+_SETTLED = 10.0  # the change in a sweep, relative to 1 or to the logarithm, in units of `tol`
+_NO_FLOOR = -1e30
+
+
+class _Task(NamedTuple):
+    problem: Problem  # in logits, rescaled
+    tol: Array  # (...,)
+
+
+def log_beliefs(problem: Problem, config: Config) -> tuple[Edges, Array]:
+    """For a problem in logits. Also which matrices converged."""
+    point = fixed_point(problem, config, Outputs(rescaled=True))
+    return _settle_and_read_out(problem, point, config.tol), point.converged
+
+
+@compiled_stage
+def _settle_and_read_out(problem: Problem, point: FixedPoint, tol: AnyArray) -> Edges:
+    exists = jnp.isfinite(point.value)
+    logits, messages, _ = map_arrays(lambda x: jnp.where(per_matrix(exists, x), x, 0), present(point.rescaled))
+    task = _Task(problem.with_edges(logits), jnp.broadcast_to(tol, problem.batch_shape))
+    messages = _settled(None, task, messages)
+    logs, _ = over_items(beliefs_and_duals, len(problem.batch_shape))(task.problem, messages)
+    failure = nan_unless(~jnp.isnan(point.value), point.value.dtype) - jnp.inf
+    return map_arrays(lambda x: jnp.where(per_matrix(exists, x), x, per_matrix(failure, x)), logs)
+
+
+class _Normalised(NamedTuple):
+    """The logarithms of what one side has received."""
+
+    beliefs: Array  # (n, m, batch)
+    normaliser: Array  # (n or m, batch)
+    unmatched: Array | None  # (n or m, batch) the belief in staying unmatched
+
+
+def _normalise(tile: Problem, messages: Array, side: int) -> _Normalised:
+    layout = layout_of(tile)
+    terms = tile.edges.pairs + messages
+    unmatched = tile.edges.unmatched(side)
+    top = line_max(layout, *lax.stop_gradient((terms, unmatched)), side)
+    terms -= layout.broadcast(top, side)
+    sums = layout.sum(jnp.exp(terms), side)
+    if unmatched is None:
+        normaliser = jnp.log(find_normaliser(sums, None, tile.fraction))
+    else:
+        unmatched -= top
+        normaliser = jnp.log(find_normaliser(sums, jnp.exp(unmatched), tile.fraction))
+        is_possible = unmatched > -jnp.inf
+        share = jnp.where(is_possible, unmatched - normaliser, 0)  # the derivative in the power would be NaN at -inf
+        unmatched = jnp.where(is_possible, unmatched_power(tile.fraction) * share, -jnp.inf)
+    return _Normalised(terms - layout.broadcast(normaliser, side), top + normaliser, unmatched)
+
+
+def _outgoing_messages(tile: Problem, incoming: _Normalised, side: int, floor: float = _NO_FLOOR) -> Array:
+    """`floor` is the least log(1 − B)."""
+    layout = layout_of(tile)
+    is_dominant = incoming.beliefs > jnp.log(DOMINANT)
+    others = jnp.where(is_dominant, -jnp.inf, incoming.beliefs)
+
+    # A dominant belief's complement is the sum of the others.
+    top = line_max(layout, *lax.stop_gradient((others, incoming.unmatched)), side)
+    rest = layout.sum(jnp.exp(others - layout.broadcast(top, side)), side)
+    if incoming.unmatched is not None:
+        rest += jnp.exp(incoming.unmatched - top)
+    # A forced pair has no rest. Its row and column hold nothing else, so its message does not matter.
+    log_rest = jnp.maximum(top + jnp.log(jnp.where(rest > 0, rest, 1)), floor)
+
+    complements = jnp.where(is_dominant, layout.broadcast(log_rest, side), jnp.log1p(-jnp.exp(others)))
+    if tile.fraction is not None:
+        complements *= tile.fraction
+    return -layout.broadcast(incoming.normaliser, side) - complements
+
+
+def _sweep(tile: Problem, messages: Array) -> Array:
+    for side in (ROWS, COLS):
+        messages = _outgoing_messages(tile, _normalise(tile, messages, side), side)
+    return messages
+
+
+def beliefs_and_duals(tile: Problem, messages: Array, floor: float = _NO_FLOOR) -> tuple[Edges, tuple[Array, Array]]:
+    """The log-beliefs after a sweep from log v, and the logarithms of the rows' and the columns' normalisers."""
+    rows = _normalise(tile, messages, ROWS)
+    cols = _normalise(tile, _outgoing_messages(tile, rows, ROWS, floor), COLS)
+    pairs = jnp.where(tile.edges.pairs > -jnp.inf, cols.beliefs, -jnp.inf)
+    return Edges(pairs, rows.unmatched, cols.unmatched), (rows.normaliser, cols.normaliser)
+
+
+class _Settling(NamedTuple):
+    messages: Array  # (n, m, batch)
+    core: Array  # (n, m, batch) 1 for the pairs left after as many rounds of leaf removal as there were sweeps
+    sweeps: Array  # (batch,) since the core stopped shrinking
+    is_active: Array  # (batch,)
+
+
+def _iterate(task: _Task, step: Callable[[Array], Array], start: Array, scale: Callable[[Array], Array]) -> Array:
+    """Repeat a step on a tile until no message of an allowed pair moves by much of its `scale`."""
+    layout, fraction = layout_of(task.problem), task.problem.fraction
+    is_allowed = task.problem.edges.pairs > -jnp.inf
+    max_sweeps = _MAX_BETHE_SWEEPS if fraction is None else jnp.where(fraction < 1, _MAX_SWEEPS, _MAX_BETHE_SWEEPS)
+
+    def advance(last: _Settling) -> _Settling:
+        new = step(last.messages)
+        core = _without_leaves(layout, last.core)
+        sweeps = last.sweeps + (layout.largest(last.core - core) == 0)
+        excess = jnp.abs(new - last.messages) - _SETTLED * task.tol * scale(new)
+        is_moving = layout.largest(jnp.where(is_allowed, excess, 0)) > 0
+        is_active = last.is_active & is_moving & (sweeps < max_sweeps)
+        return _Settling(select(last.is_active, new, last.messages), core, sweeps, is_active)
+
+    sweeps = jnp.zeros_like(task.tol, jnp.int32)
+    first = _Settling(start, is_allowed.astype(start.dtype), sweeps, sweeps == 0)
+    return while_loop(lambda state: state.is_active, advance, first, reads=(task, start)).messages
+
+
+def _without_leaves(layout: Layout, pairs: Array) -> Array:
+    """Of pairs marked 1, those that are not the last of a line. A tree lasts as long as sweeps need to cross it."""
+    is_inner_row = layout.broadcast(layout.sum(pairs, ROWS) > 1, ROWS)
+    is_inner_col = layout.broadcast(layout.sum(pairs, COLS) > 1, COLS)
+    return jnp.where(is_inner_row & is_inner_col, pairs, 0)
+
+
+@functools.partial(compiled, static_argnums=0)
+def _settle(_: None, task: _Task, messages: Array) -> Array:
+    def settle_tile(tile: tuple[_Task, Array]) -> Array:
+        task, start = tile
+        step = functools.partial(_sweep, task.problem)
+        return _iterate(task, step, start, scale=lambda new: jnp.maximum(jnp.abs(new - start), 1))
+
+    return in_tiles_batch_last(settle_tile, (task, messages), task.tol.ndim, task.problem.pair_shape)
+
+
+def _settled_jvp(_: None, primals: tuple[_Task, Array], tangents: tuple[_Task, Array]) -> tuple[Array, Array]:
+    """The tangent of the solver's messages is a guess, which linearised sweeps correct."""
+    task, start = primals
+    problem, ndim = task.problem, task.tol.ndim
+    messages = _settled(None, task, start)
+    d_problem, guess = dense_tangent((tangents[0].problem, tangents[1]), (problem, start))
+    sweep = over_items(_sweep, ndim)
+
+    @with_default_settings
+    def matvec(vector: Array) -> Array:
+        _, image = jax.jvp(functools.partial(sweep, problem), (messages,), (vector,))
+        return jnp.subtract(vector, image)
+
+    @with_default_settings
+    def solve(is_transposed: bool, _: object, vector: Array) -> Array:
+        solve_tile = functools.partial(_neumann_series, is_transposed)
+        return in_tiles_batch_last(solve_tile, (task, messages, vector), ndim, problem.pair_shape)
+
+    _, swept_guess = jax.jvp(sweep, (problem, messages), (d_problem, guess))
+    solvers = functools.partial(solve, False), functools.partial(solve, True)
+    return messages, guess + lax.custom_linear_solve(matvec, swept_guess - guess, *solvers)
+
+
+def _neumann_series(is_transposed: bool, tile: tuple[_Task, Array, Array]) -> Array:
+    """Solve `x = vector + J x`, with J the Jacobian of a sweep at the messages, or its transpose."""
+    task, messages, vector = tile
+    sweep = functools.partial(_sweep, task.problem)
+    _, jacobian = jax.vjp(sweep, messages) if is_transposed else jax.linearize(sweep, messages)
+    size = layout_of(task.problem).largest(jnp.abs(vector))
+    return _iterate(task, lambda x: vector + jax.tree.leaves(jacobian(x))[0], vector, scale=lambda _: size)
+
+
+_settled = with_custom_jvp(_settle, _settled_jvp)

@@ -1,0 +1,262 @@
+"""The solver, for a tile of matrices with the batch last. `solve_tile` shows the whole of it.
+
+`schedule.py` feeds it the matrices of a stack, and `implicit_diff.py` gives the result its derivatives.
+"""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxperm._assignment.max_weight import match_tile
+from jaxperm._bp import free_energy, stopping
+from jaxperm._bp.acceleration import AndersonHistory
+from jaxperm._bp.messages import sweep
+from jaxperm._bp.outer_iteration import (
+    SWEEPS_PER_ITERATION,
+    Iterate,
+    absorb,
+    less_integer_shifts,
+    next_iterate,
+    run_sweeps,
+)
+from jaxperm._bp.outputs import PENDING, FixedPoint, Outputs, Reduced, Rescaled
+from jaxperm._bp.preconditioning import (
+    Preconditioned,
+    needs_matching,
+    precondition_by_matching,
+    precondition_by_maxima,
+    restore_gradient,
+)
+from jaxperm._problem.config import Config
+from jaxperm._problem.layouts import Layout, layout_of, line_max
+from jaxperm._problem.problem import COLS, Problem, nan_unless
+from jaxperm._runtime.continuous_batching import Slots, iterate_while_busy
+from jaxperm._runtime.loops import Tree, count_of, only_if, select
+from jaxperm._runtime.trees import map_arrays
+
+# Sweeps have stalled if the residual is still large after the first number of them, or if they have not converged
+# after the second. Each allows one more for every four lines. Chosen on `sorting` and `snapshots`, which should not
+# stall.
+_LARGE_RESIDUAL = 0.1
+_PATIENCE_IF_LARGE = 192
+_PATIENCE = 1536
+# A start whose shifts are this far from the cold ones belongs to another matrix.
+_MAX_WARM_SHIFT = 2e3
+# Above its column's least. The floor under 1 − B allows 16 in float32, and 36 in float64.
+_MAX_LOG_MESSAGE = 40.0
+# Anderson's history is two more copies of a matrix, which beyond this many entries would break the memory limit.
+_MAX_ACCELERATED_ENTRIES = 2**24
+
+# The status of a matrix.
+_FINISHED = 0
+_ITERATING = 1
+_NEEDS_MATCHING = 2  # it waits for `precondition_by_matching`
+
+
+class Task(NamedTuple):
+    """What is given for each matrix."""
+
+    problem: Problem
+    config: Config
+    sweeps_spent: Array  # (batch,) on the fast path
+    col_normaliser: Array | None  # (m, batch) where the fast path ended
+
+
+class Progress(NamedTuple):
+    """What an outer iteration changes. The status is kept, since a GPU need not sum to the same residual twice."""
+
+    iterate: Iterate  # for a matrix that has finished, where its last sweep began
+    age: Array  # (batch,) outer iterations since the messages were set; -1 while a warm start has yet to be tested
+    sweeps: Array  # (batch,)
+    residual: Array  # (batch,)
+    status: Array  # (batch,)
+
+
+class State(NamedTuple):
+    preconditioned: Preconditioned
+    progress: Progress
+    is_matched: Array  # (batch,) whether it is preconditioned by its maximum-weight matching
+
+
+def solve_tile(
+    outputs: Outputs, may_match: bool, task: Task, state: State, slots: Slots
+) -> tuple[State, Array, FixedPoint]:
+    """Work until enough matrices have stopped. Gives the state, which matrices leave their slots, and their results.
+
+    The others go on in the next call. Without `may_match`, one that needs its matching leaves with a `PENDING`
+    residual.
+    """
+    state = _initialise_new_slots(task, state, slots)
+    if may_match:
+        state = _match_where_needed(task, state, keep_negligible=outputs.rescaled)
+    state = _iterate(task, state, slots)
+    status = state.progress.status
+    leaves = status == _FINISHED if may_match else status != _ITERATING
+    return state, leaves, _read_out(task, state, outputs)
+
+
+def empty_state(task: Task) -> State:
+    """Zeros of the right shapes."""
+    edges = map_arrays(lambda x: jnp.zeros(x.shape, x.dtype), task.problem.edges)
+    batch = task.sweeps_spent.shape
+    reals = jnp.zeros(batch, edges.pairs.dtype)
+    integers = jnp.zeros(batch, jnp.int32)
+    rows, cols = (jnp.zeros((size, *batch), reals.dtype) for size in layout_of(task.problem).shape)
+    preconditioned = Preconditioned(edges, (rows, cols), reals, reals, (rows.astype(jnp.int32), cols.astype(jnp.int32)))
+
+    is_huge = task.problem.pattern is None and not batch and edges.pairs.size > _MAX_ACCELERATED_ENTRIES
+    iterate = Iterate(edges.pairs, cols, None if is_huge else AndersonHistory(edges.pairs, edges.pairs))
+    return State(preconditioned, Progress(iterate, integers, integers, reals, integers), integers > 0)
+
+
+def _initialise_new_slots(task: Task, state: State, slots: Slots) -> State:
+    initialise = functools.partial(_initialise, task, slots.is_occupied)
+    if slots.is_new.ndim:
+        return select(slots.is_new, initialise(state), state)
+    return only_if(slots.is_new, initialise, state, reads=task)  # for one large matrix, a selection would copy it
+
+
+def _initialise(task: Task, is_occupied: Array, old: State) -> State:
+    """`old` gives only shapes, and what is not read before it is written."""
+    layout = layout_of(task.problem)
+    preconditioned = precondition_by_maxima(layout, task.problem.marked_logits())
+    iterate = _first_iterate(layout, task, preconditioned.shifts[COLS], old.progress.iterate)
+
+    is_valid = preconditioned.offset < jnp.inf
+    status = jnp.where(needs_matching(layout, preconditioned), _NEEDS_MATCHING, _ITERATING).astype(jnp.int32)
+    status = jnp.where(is_occupied & is_valid, status, _FINISHED)
+    age = jnp.full_like(status, 0 if task.config.init is None else -1)
+    progress = Progress(iterate, age, task.sweeps_spent, old.progress.residual, status)
+    return State(preconditioned, progress, jnp.zeros_like(is_occupied))
+
+
+def _first_iterate(layout: Layout, task: Task, cold_shift: Array, old: Iterate) -> Iterate:
+    """From the caller's messages, or else from where the fast path ended, or else with all messages 1."""
+    messages = jnp.zeros_like(old.messages)
+    col_shift = cold_shift
+    if task.config.init is not None:
+        init = jnp.where(jnp.abs(task.config.init) < 1e30, task.config.init, 0)
+        col_shift = jnp.round(line_max(layout, -init, None, COLS))
+        messages = jnp.minimum(init + layout.broadcast(col_shift, COLS), _MAX_LOG_MESSAGE)
+    elif task.col_normaliser is not None:
+        logs = jnp.log(task.col_normaliser)
+        col_shift = jnp.where(jnp.abs(logs) < 60, jnp.round(logs), jnp.inf)  # beyond that, it was held at its limit
+        messages += layout.broadcast(jnp.round(logs) - logs, COLS)
+    return _warm_or_cold(Iterate(messages, col_shift - cold_shift, old.history), True)
+
+
+def _warm_or_cold(iterate: Iterate, is_promising: Array | bool) -> Iterate:
+    keep = is_promising & (jnp.abs(iterate.col_shift) < _MAX_WARM_SHIFT).all(0)
+    return Iterate(jnp.where(keep, iterate.messages, 0), jnp.where(keep, iterate.col_shift, 0), iterate.history)
+
+
+def _match_where_needed(task: Task, state: State, keep_negligible: bool) -> State:
+    is_needed = count_of(state.progress.status == _NEEDS_MATCHING) > 0
+    return only_if(is_needed, functools.partial(_match, task, keep_negligible), state, reads=task)
+
+
+def _match(task: Task, keep_negligible: bool, state: State) -> State:
+    """Precondition the waiting matrices anew, by their maximum-weight matchings."""
+    layout, last = layout_of(task.problem), state.progress
+    waits = last.status == _NEEDS_MATCHING
+    best = match_tile(layout, task.problem.marked_logits(), waits)
+    preconditioned = precondition_by_matching(layout, best, keep_negligible)
+
+    # Messages that the caller gave, or that were near their end, are carried over to the new shifts.
+    moved = jnp.clip(state.preconditioned.shifts[COLS] - preconditioned.shifts[COLS], -1e30, 1e30)
+    messages = last.iterate.messages + layout.broadcast(jnp.round(moved) - moved, COLS)
+    carried = Iterate(messages, last.iterate.col_shift + jnp.round(moved), last.iterate.history)
+    iterate = _warm_or_cold(carried, is_promising=(last.age < 0) | (last.sweeps >= _PATIENCE))
+
+    status = jnp.where(preconditioned.offset > -jnp.inf, _ITERATING, _FINISHED).astype(jnp.int32)
+    progress = last._replace(iterate=iterate, age=jnp.minimum(last.age, 0), status=status)
+    return select(waits, State(preconditioned, progress, waits), state)
+
+
+class _Constants(NamedTuple):
+    """What the outer iterations read, and do not change."""
+
+    problem: Problem  # with the preconditioned logits as its edges
+    config: Config
+    is_matched: Array  # (batch,)
+
+
+def _iterate(task: Task, state: State, slots: Slots) -> State:
+    problem = task.problem.with_edges(state.preconditioned.logits)
+    constants = _Constants(problem, dataclasses.replace(task.config, init=None), state.is_matched)
+    progress = iterate_while_busy(_outer_iteration, _is_iterating, constants, state.progress, slots.has_queue)
+    return state._replace(progress=progress)
+
+
+def _is_iterating(progress: Progress) -> Array:
+    return progress.status == _ITERATING
+
+
+def _outer_iteration(constants: _Constants, last: Progress) -> Progress:
+    problem, config, is_matched = constants
+    layout = layout_of(problem)
+    most_sweeps = jnp.where(last.age < 0, 1, SWEEPS_PER_ITERATION)  # one sweep tests a warm start
+    count = jnp.clip(config.max_iter - last.sweeps, 1, most_sweeps)
+
+    graph, terms, _ = absorb(layout, problem.edges, last.iterate, problem.fraction)
+    rows, cols = run_sweeps(graph, terms, config.damping, count)
+    residual = stopping.residual(graph, rows, cols)
+    sweeps = last.sweeps + count
+    stops = stopping.should_stop(residual, sweeps, config)
+    iterate = next_iterate(graph, rows, cols, last.iterate, last.age, stops)
+
+    status = jnp.where(_has_stalled(layout, residual, sweeps) & ~is_matched, _NEEDS_MATCHING, _ITERATING)
+    status = jnp.where(stops, _FINISHED, status).astype(jnp.int32)
+    # A matrix that is not iterating never reads its history again, which spares selecting that.
+    unchanged = last._replace(iterate=last.iterate._replace(history=iterate.history))
+    return select(_is_iterating(last), Progress(iterate, last.age + 1, sweeps, residual, status), unchanged)
+
+
+def _has_stalled(layout: Layout, residual: Array, sweeps: Array) -> Array:
+    patience = jnp.where(residual > _LARGE_RESIDUAL, _PATIENCE_IF_LARGE, _PATIENCE)
+    return sweeps >= patience + min(layout.shape) // 4
+
+
+def _read_out(task: Task, state: State, outputs: Outputs) -> FixedPoint:
+    """Repeat the last sweep, and undo the shifts."""
+    layout, problem, progress = layout_of(task.problem), state.preconditioned, state.progress
+    graph, terms, row_shift = absorb(layout, problem.logits, progress.iterate, task.problem.fraction)
+    col_shift = progress.iterate.col_shift
+    rows, cols = sweep(graph, terms)
+    value = free_energy.value(graph, rows, cols, problem.logits, row_shift, col_shift)
+
+    # Without a matching the value is -inf, and all else 0. For invalid input all is NaN.
+    exists = jnp.isfinite(problem.offset)
+    zero_or_nan = nan_unless(problem.offset < jnp.inf, value.dtype)
+
+    def if_exists(tree: Tree) -> Tree:
+        return map_arrays(lambda x: jnp.where(exists, x, zero_or_nan), tree)
+
+    residual = if_exists(jnp.where(progress.status == _NEEDS_MATCHING, PENDING, progress.residual))
+    point = FixedPoint(
+        value=jnp.where(exists, problem.offset + value, zero_or_nan - jnp.inf),
+        converged=stopping.has_converged(residual, task.config),
+        iterations=jnp.minimum(progress.sweeps, task.config.max_iter),
+        residual=residual,
+    )
+    if outputs.beliefs:
+        point = point._replace(beliefs=if_exists(free_energy.all_beliefs(graph, rows, cols)))
+    if outputs.weight_gradient:
+        gradient = restore_gradient(
+            layout, free_energy.weight_gradient(graph, rows, cols), problem, row_shift, col_shift
+        )
+        point = point._replace(weight_gradient=if_exists(gradient))
+    if outputs.messages:
+        messages = free_energy.log_messages(graph, cols) - layout.broadcast(col_shift + problem.shifts[COLS], COLS)
+        point = point._replace(messages=if_exists(messages))
+    if outputs.rescaled:
+        logits = less_integer_shifts(layout, problem.logits, row_shift, col_shift)
+        offset = problem.offset + row_shift.sum(0) + layout.all_lines(col_shift, COLS).sum(0)
+        point = point._replace(rescaled=if_exists(Rescaled(logits, free_energy.log_messages(graph, cols), offset)))
+    if outputs.reduced:
+        reduced_value = jnp.where(exists, problem.remainder + value, point.value)
+        point = point._replace(reduced=Reduced(reduced_value, *(jnp.where(exists, x, 0) for x in problem.shifts)))
+    return point

@@ -1,1 +1,0 @@
-"""Arrays, sparse matrices, masks and options become one checked problem."""

@@ -1,0 +1,57 @@
+"""Sums that keep their digits, or their speed."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+# jax 0.7.2 fuses a product too, and then walks down each column in turn. Beyond the cache a plain sum is faster there:
+# three times, for a layer on `keypoints:1024`.
+_MAX_WALKED_ENTRIES = 2**16 if jax.__version_info__ < (0, 10) else float("inf")
+
+
+def add_up(terms: Array, axis: int = 0) -> Array:
+    """`terms.sum(axis)` as a product with ones, along the first or last axis, or the middle one of three.
+
+    On the CPU a plain sum is fused with what makes its terms, and then runs one number at a time. This form makes
+    `normal3:8` and `uniform:100` 1.2 to 1.4 times as fast. A GPU's compiler turns it back into a sum.
+    """
+    if terms.ndim == 1 or not jnp.issubdtype(terms.dtype, jnp.floating):  # a long line keeps more digits in a sum
+        return terms.sum(axis)
+    if axis == 0 and terms.size > _MAX_WALKED_ENTRIES:
+        return terms.sum(0)
+    if axis == terms.ndim - 1 or axis == 0:
+        ones = jnp.ones(terms.shape[axis], terms.dtype)
+        return jnp.tensordot(*((terms, ones) if axis else (ones, terms)), 1, precision=lax.Precision.HIGHEST)
+    return jnp.einsum("ij,ijl->il", jnp.ones(terms.shape[:2], terms.dtype), terms, precision=lax.Precision.HIGHEST)
+
+
+def finite_or_zero(x: Array) -> Array:
+    return jnp.where(jnp.abs(x) < jnp.inf, x, 0)
+
+
+def saturated(x: Array) -> Array:
+    """Held within the dtype's range.
+
+    A sum of finite logits must stay finite, since -inf says that no matching exists.
+    """
+    return jnp.clip(x, jnp.finfo(x.dtype).min, jnp.finfo(x.dtype).max)
+
+
+def subtract_both(entries: Array, first: Array, second: Array) -> Array:
+    """`entries - first - second` for finite shifts, rounded against nothing larger than the result."""
+    both = first + second
+    seen = both - first
+    return (entries - both) - ((first - (both - seen)) + (second - seen))  # Knuth's error of a sum
+
+
+def subtract_huge(entries: Array, first: Array, second: Array) -> Array:
+    """`subtract_both` for shifts whose sum could overflow. Only an entry of -inf gives -inf."""
+    difference = 4 * subtract_both(entries / 4, first / 4, second / 4)
+    return jnp.where(jnp.isfinite(entries), saturated(difference), entries)
+
+
+def whole_sum(terms: Array) -> Array:
+    """The sum along axis 0. Whole nats add up exactly, so large terms of both signs cancel in any order."""
+    whole = jnp.round(terms)
+    scale = 2.0**-32  # so that no partial sum overflows
+    return saturated((scale * whole).sum(0) / scale + (terms - whole).sum(0))

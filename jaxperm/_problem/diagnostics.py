@@ -1,0 +1,44 @@
+"""Warnings about concrete results."""
+
+import sys
+import warnings
+from typing import TypeVar
+
+import numpy as np
+
+from jaxperm._problem import arrays
+from jaxperm._problem.arrays import AnyArray
+
+Result = TypeVar("Result")
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """A result on concrete input may be inaccurate: sweeps stopped at `max_iter`, or too few random draws counted."""
+
+
+def checked(result: Result, converged: AnyArray) -> Result:
+    """The result, after a warning if it is concrete and some matrix did not converge."""
+    if arrays.is_readable(converged) and not (flags := np.asarray(converged)).all():
+        warn_unconverged(int(np.count_nonzero(~flags)), flags.size, first_of(~flags))
+    return result
+
+
+def first_of(flags: np.ndarray) -> str:
+    return f", the first at index {np.argwhere(flags)[0].tolist()}" if flags.ndim else ""
+
+
+def warn_unconverged(count: int, total: int, detail: str = "") -> None:
+    if count:
+        warn(
+            f"belief propagation did not converge on {count} of {total} matrices{detail}. "
+            "Raise max_iter or tol; jaxperm.solve reports the residual of each. Near fraction=0, wide logits can "
+            'stall for good: use fraction=0.8, or method="exact" if the matrices are small.'
+        )
+
+
+def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
+    """Warn at the caller's line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("jaxperm."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

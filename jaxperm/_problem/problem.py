@@ -1,0 +1,225 @@
+"""What every solver takes: a stack of weighted bipartite graphs, with the batch's axes first."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxperm._runtime.batching import over_items
+from jaxperm._runtime.compilation import compiled
+from jaxperm._runtime.export import register_node
+
+ROWS, COLS = 0, 1
+SIDES = (ROWS, COLS)
+MAX_COPIES = 2**30  # of all columns together, so that sums of counts fit int32
+
+
+Value = TypeVar("Value")
+
+
+def present(value: Value | None) -> Value:
+    """An optional field, where the caller knows it to be filled."""
+    assert value is not None
+    return value
+
+
+class Edges(NamedTuple):
+    """One number for each way to place a row or a column: in a pair, or left unmatched.
+
+    The last two fields are both None where the matching must be perfect, which spares the main path their cost.
+    """
+
+    pairs: Array  # (..., n, m), or (..., e) for listed pairs
+    unmatched_rows: Array | None = None  # (..., n)
+    unmatched_cols: Array | None = None  # (..., m)
+
+    @property
+    def has_slack(self) -> bool:
+        """Whether a row or column may stay unmatched."""
+        return self.unmatched_rows is not None
+
+    @property
+    def rows(self) -> Array:
+        """`unmatched_rows`, for edges that have slack."""
+        return present(self.unmatched_rows)
+
+    @property
+    def cols(self) -> Array:
+        """`unmatched_cols`, for edges that have slack."""
+        return present(self.unmatched_cols)
+
+    def unmatched(self, side: int) -> Array | None:
+        return self.unmatched_cols if side == COLS else self.unmatched_rows
+
+    def filled(self, value: float) -> "Edges":
+        """Dense edges, with `value` in place of absent `rows` and `cols`."""
+        if self.has_slack:
+            return self
+        return Edges(self.pairs, jnp.full_like(self.pairs[..., 0], value), jnp.full_like(self.pairs[..., 0, :], value))
+
+    def transposed(self) -> "Edges":
+        return Edges(self.pairs.mT, self.unmatched_cols, self.unmatched_rows)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Pattern:
+    """Where the entries of sparse matrices stand."""
+
+    rows: Any  # (..., e)
+    cols: Any
+    shape: tuple[int, int] = dataclasses.field(metadata={"static": True})
+
+    def index(self, side: int) -> Any:
+        return self.cols if side else self.rows
+
+    def broadcast(self, line: Array, side: int) -> Array:
+        """A value for each row or column, at each entry."""
+        return jnp.take_along_axis(line, self.index(side), -1, mode="clip")
+
+
+register_node("jaxperm.Pattern", Pattern, lambda static: (tuple(static[0]),))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """A stack of matching problems with at least one row, column and entry. All arrays share the batch's shape."""
+
+    edges: Edges
+    from_logits: bool = dataclasses.field(metadata={"static": True})
+    pattern: Pattern | None = None  # None for dense matrices. Its indices are in range, and only padding repeats.
+    fraction: Array | None = None  # None for 1
+    counts: Array | None = None  # (..., m) of each column's copies, at least 1; None for one each
+
+    @property
+    def pair_shape(self) -> tuple[int, ...]:
+        """`(n, m)` or `(e,)`."""
+        return self.edges.pairs.shape[-2 if self.pattern is None else -1 :]
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.edges.pairs.shape[: -len(self.pair_shape)]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.pair_shape if self.pattern is None else self.pattern.shape
+
+    def with_edges(self, edges: Edges) -> "Problem":
+        return dataclasses.replace(self, edges=edges)
+
+    def in_logits(self) -> "Problem":
+        """The same problem, differentiably. A bad weight becomes a bad logit."""
+        if self.from_logits:
+            return self
+        return dataclasses.replace(self, edges=_logs(self.edges), from_logits=True)
+
+    def admissible(self, entries: Array) -> Array:
+        """Which entries are neither NaN, +inf nor a negative weight."""
+        return entries < jnp.inf if self.from_logits else (entries >= 0) & (entries < jnp.inf)
+
+    def marked_logits(self) -> Edges:
+        """The logarithms of the edges, with +inf for an entry that is not admissible."""
+
+        def logits(entries: Array) -> Array:
+            return jnp.where(self.admissible(entries), entries if self.from_logits else jnp.log(entries), jnp.inf)
+
+        return jax.tree.map(logits, self.edges)
+
+    def total(self, terms: Any) -> Array:
+        """For each matrix, the sum of a tree of arrays."""
+        ndim = len(self.batch_shape)
+        first, *rest = (x.sum(tuple(range(ndim, x.ndim))) for x in jax.tree.leaves(terms))
+        return sum(rest, first)
+
+    @compiled
+    def dot(self, first: Edges, second: Edges) -> Array:
+        """Over every copy of a column."""
+        return self.total(jax.tree.map(jnp.multiply, self.all_copies(first), second))
+
+    def all_copies(self, edges: Edges) -> Edges:
+        """Values for one copy of each column, summed over the copies."""
+        if self.counts is None:
+            return edges
+        counts = self.counts.astype(edges.pairs.dtype)
+        return Edges(
+            edges.pairs * self.broadcast(counts, COLS),
+            edges.unmatched_rows,
+            edges.cols * counts if edges.has_slack else None,
+        )
+
+    def broadcast(self, line: Array, side: int) -> Array:
+        """A value for each row or column, shaped to broadcast against the pairs."""
+        return jnp.expand_dims(line, -1 - side) if self.pattern is None else self.pattern.broadcast(line, side)
+
+    def line_sums(self, terms: Array, side: int) -> Array:
+        if self.pattern is None:
+            return terms.sum(-1 - side)
+
+        def add(terms: Array, index: Array) -> Array:
+            return jnp.zeros_like(terms, shape=self.shape[side]).at[index].add(terms, mode="drop")
+
+        return over_items(add, len(self.batch_shape))(terms, self.pattern.index(side))
+
+    @functools.partial(compiled, static_argnames="fill")
+    def scatter(self, entries: Array, fill: float) -> Array:
+        """Dense matrices from a value for each listed pair. Entries equal to `fill` may stand anywhere."""
+        if self.pattern is None:
+            return entries
+
+        def place(entries: Array, rows: Array, cols: Array) -> Array:
+            blank = jnp.full_like(entries, fill, shape=self.shape)
+            if fill == 0:  # adding keeps the derivative in a weight of 0
+                return blank.at[rows, cols].add(entries, mode="drop")
+            zeros = jnp.zeros_like(blank).at[rows, cols]
+            is_listed = zeros.add((entries != fill).astype(entries.dtype), mode="drop") > 0
+            return jnp.where(is_listed, zeros.add(jnp.where(entries == fill, 0, entries), mode="drop"), blank)
+
+        return over_items(place, len(self.batch_shape))(entries, self.pattern.rows, self.pattern.cols)
+
+    def gather(self, dense: Array, fill: float) -> Array:
+        """The inverse of `scatter`: a forbidden entry, which may be padding, gets `fill`."""
+        if self.pattern is None:
+            return dense
+        flat = dense.reshape(*self.batch_shape, self.shape[0] * self.shape[1])
+        entries = jnp.take_along_axis(flat, self.pattern.rows * self.shape[1] + self.pattern.cols, -1, mode="clip")
+        return jnp.where(self.edges.pairs == forbidden(self.from_logits), fill, entries)
+
+    def dense(self) -> "Problem":
+        if self.pattern is None:
+            return self
+        pairs = self.scatter(self.edges.pairs, forbidden(self.from_logits))
+        return Problem(self.edges._replace(pairs=pairs), self.from_logits, None, self.fraction, self.counts)
+
+
+def forbidden(from_logits: bool) -> float:
+    """The entry of a pair that cannot be matched."""
+    return -jnp.inf if from_logits else 0.0
+
+
+def per_matrix(values: Array, like: Array) -> Array:
+    """A value for each matrix, shaped to broadcast against an array with the same leading axes."""
+    return jnp.expand_dims(values, range(values.ndim, like.ndim))
+
+
+@compiled
+def _logs(edges: Edges) -> Edges:
+    return jax.tree.map(safe_log, edges)
+
+
+def safe_log(weights: Array) -> Array:
+    """The logarithm, with derivative 0 and not NaN at a weight of 0."""
+    return jnp.where(weights == 0, -jnp.inf, jnp.log(jnp.where(weights == 0, 1, weights)))
+
+
+def log_or_zero(x: Array) -> Array:
+    """The logarithm in `x log x`, which keeps that and its derivatives finite at 0."""
+    return jnp.log(jnp.where(x < jnp.finfo(x.dtype).tiny ** 0.5, 1, x))  # the root keeps 1/x² in range
+
+
+def nan_unless(valid: Array, dtype: Any) -> Array:
+    """0 where `valid`, else NaN. A constant NaN would trip `jax_debug_nans` on valid input."""
+    return 0 / valid.astype(dtype)

@@ -1,0 +1,1 @@
+"""What JAX needs of us: compilation, batching, sharding, custom derivatives and export. No mathematics."""

@@ -1,0 +1,74 @@
+"""Control flow that also works under `shard_map`, where a carry must vary over the same devices as what it reads.
+
+So each function takes `reads`: the arrays that its step closes over. The start may then hold constants.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+Tree = TypeVar("Tree")
+
+
+def while_loop(
+    unfinished: Callable[[Tree], Array], step: Callable[[Tree], Tree], start: Tree, *, reads: object
+) -> Tree:
+    """Loop while any flag of `unfinished` is set. On an accelerator the host waits at each trip, so prefer `repeat`."""
+    return lax.while_loop(
+        lambda state: count_of(unfinished(state)) > 0,
+        lambda state: varying_like(step(state), reads),
+        varying_like(start, reads),
+    )
+
+
+def repeat(count: int, step: Callable[[Array, Tree], Tree], start: Tree, *, reads: object) -> Tree:
+    """`step(index, state)` a fixed number of times."""
+
+    def body(carry: tuple[Array, Tree], _: None) -> tuple[tuple[Array, Tree], None]:
+        index, state = carry
+        return (index + 1, varying_like(step(index, state), reads)), None
+
+    if count == 0:  # which `scan` refuses under `disable_jit`
+        return start
+    (_, last), _ = lax.scan(body, (jnp.int32(0), varying_like(start, reads)), length=count)
+    return last
+
+
+def only_if(condition: Array, step: Callable[[Tree], Tree], state: Tree, *, reads: object) -> Tree:
+    """`step(state)` if the condition holds, else `state`."""
+    state = varying_like(state, reads)
+    result: Tree = lax.cond(condition, lambda state: varying_like(step(state), state), lambda state: state, state)
+    return result
+
+
+def select(condition: Array, chosen: Tree, other: Tree) -> Tree:
+    """`jnp.where` over two trees."""
+    selected: Tree = jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)
+    return selected
+
+
+def count_of(flags: Array) -> Array:
+    return flags.sum(dtype=jnp.int32)
+
+
+@jax.custom_batching.custom_vmap
+def all_of(flags: Array) -> Array:
+    """Over the axes that `vmap` adds too. A `cond` on it stays a branch, where a mapped one could not be transposed."""
+    return flags.all()
+
+
+@all_of.def_vmap
+def _all_of_mapped(size: int, mapped: list[bool], flags: Array) -> tuple[Array, bool]:
+    return all_of(flags), False
+
+
+def varying_like(tree: Tree, others: object) -> Tree:
+    """Under `shard_map`, mark `tree` as varying over all the devices that it or `others` vary over."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    varying = jnp.stack([jnp.zeros_like(x, bool, shape=()) for x in jax.tree.leaves((others, tree))]).any()
+    marked: Tree = jax.tree.map(lambda x: jnp.where(varying, x, x), tree)
+    return marked

@@ -1,1 +1,0 @@
-"""The graph of a matrix: sums over its lines, its heaviest matching and its independent blocks."""

@@ -1,1 +1,0 @@
-"""Living under JAX's settings and transformations."""
