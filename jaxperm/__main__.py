@@ -16,7 +16,8 @@ def _brute_force(weights: np.ndarray) -> np.ndarray:
     n = weights.shape[-1]
     permutations = np.array(list(itertools.permutations(range(n))))
     with np.errstate(divide="ignore"):
-        return np.log(weights[..., np.arange(n), permutations].prod(-1, dtype=np.float64).sum(-1))
+        products = weights[..., np.arange(n), permutations].prod(-1, dtype=np.float64)
+        return np.asarray(np.log(products.sum(-1)))
 
 
 def _show_values(rng: np.random.Generator) -> None:

@@ -1,4 +1,4 @@
-"""The accelerator's plan and its unordered sums, run on the CPU."""
+"""The accelerator's tiling and its unordered sums, run on the CPU."""
 
 import functools
 
@@ -49,18 +49,18 @@ def hard():
         functools.partial(test_bethe.test_max_iter_holds_for_each_matrix, 11),
     ],
 )
-def test_the_plan_passes_the_value_tests(check, hard):
+def test_the_accelerators_tiling_passes_the_value_tests(check, hard):
     check(hard)
 
 
-def test_the_plan_gives_the_cpus_results():
+def test_the_accelerators_tiling_gives_the_cpus_results():
     logits = reference.every_family(1, 36)[:16, :34]
     got = solve(logits)
     one_by_one = jax.tree.map(lambda *parts: np.stack(parts), *map(solve, logits))  # as the CPU takes them
     assert_same_solutions(got, one_by_one)
 
 
-def test_the_plans_exact_values_modes_and_draws_are_right():
+def test_its_exact_values_modes_and_draws_are_right():
     logits = reference.every_family(8, 6)
     truth, best = reference.log_permanent(logits), reference.enumerate_logits(logits)[1].max(-1)
     exists = truth > -np.inf

@@ -1,4 +1,4 @@
-"""Solvers for symmetric positive definite systems, with the batch last: matrices `(k, k, batch)`, vectors `(k, batch)`."""
+"""Solvers for symmetric positive definite systems. Matrices are `(k, k, batch)`, and vectors `(k, batch)`."""
 
 from collections.abc import Callable
 from typing import NamedTuple

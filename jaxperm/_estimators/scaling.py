@@ -1,4 +1,4 @@
-"""Rescaling that brings a matrix into range and keeps it differentiable."""
+"""Diagonal scaling, `W_ij → W_ij / (a_i b_j)`, that brings a matrix into range and keeps it differentiable."""
 
 import functools
 import math
@@ -12,9 +12,10 @@ from jaxperm._assignment.max_weight import MaxWeightMatching, max_weight_matchin
 from jaxperm._bp.preconditioning import Preconditioned
 from jaxperm._estimators.support import find_support
 from jaxperm._problem.arithmetic import saturated
-from jaxperm._problem.problem import Edges, Problem, nan_unless
+from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, nan_unless
 from jaxperm._runtime.batching import call_per_item
 from jaxperm._runtime.loops import all_of
+from jaxperm._runtime.trees import map_arrays
 
 _SINKHORN_STEPS = 32
 
@@ -37,64 +38,85 @@ class Scaled(NamedTuple):
 def scale_square_stack(problem: Problem) -> Scaled:
     """Square matrices `(batch, n, n)` become weights `(n, n, batch)`.
 
-    The Hungarian search costs more than a small permanent. Row maxima do as well if they leave some matching in range,
-    and one of the n cyclic diagonals is tried for that.
+    The Hungarian method costs more than a small permanent. Row maxima do as well if they leave some matching in range.
     """
-    entries, limit = jnp.moveaxis(problem.edges.pairs, 0, -1), -math.log(jnp.finfo(problem.edges.pairs.dtype).tiny) / 4
-    fixed, n = lax.stop_gradient(entries), len(entries)
-    fixed = jnp.where(problem.admissible(fixed), fixed, jnp.inf)
-    top = functools.reduce(jnp.maximum, jnp.unstack(fixed, axis=1))
-    usable = jnp.isfinite(top) if problem.from_logits else (top > math.exp(-limit)) & (top < math.exp(limit))
-    top = jnp.where(usable, top, 1)
-    diagonals = [jnp.where(usable[i], jnp.roll(fixed[i], -i, 0), 1) for i in range(n)]
-    if problem.from_logits:
-        loss = functools.reduce(jnp.add, map(jnp.subtract, diagonals, top)).max(0)
-    else:
-        loss = jnp.log(functools.reduce(jnp.multiply, map(jnp.divide, diagonals, top)).max(0))
+    entries = jnp.moveaxis(problem.edges.pairs, 0, -1)
+    maxima, is_in_range = _row_maxima(problem, lax.stop_gradient(entries))
 
     def by_maxima() -> Scaled:
         if problem.from_logits:
-            return Scaled(Edges(jnp.exp(entries - top[:, None])), saturated(top.sum(0)))
-        return Scaled(Edges(entries / top[:, None]), jnp.log(top).sum(0))
+            return Scaled(Edges(jnp.exp(entries - maxima[:, None])), saturated(maxima.sum(0)))
+        return Scaled(Edges(entries / maxima[:, None]), jnp.log(maxima).sum(0))
 
-    def by_prices() -> Scaled:
-        return jax.vmap(scale_by_prices, out_axes=-1)(problem)
+    def by_duals() -> Scaled:
+        return jax.vmap(scale_by_duals, out_axes=-1)(problem)
 
-    return lax.cond(all_of(usable & (loss > -limit)), by_maxima, by_prices)
+    scaled: Scaled = lax.cond(all_of(is_in_range), by_maxima, by_duals)
+    return scaled
 
 
-def scale_by_prices(problem: Problem) -> Scaled:
-    """The Hungarian scaling. It keeps every edge, so that the derivative at a weight of 0 is right."""
-    best, valid = max_weight_matching(problem)
-    return _follow(problem, best.logits, _shifts(best.logits, *best.shifts), best.offset, best.feasible, valid)
+def _row_maxima(problem: Problem, entries: Array) -> tuple[Array, Array]:
+    """`(n, batch)` the maxima, and whether they leave one of the n cyclic diagonals in range."""
+    limit = -math.log(jnp.finfo(entries.dtype).tiny) / 4
+    entries = jnp.where(problem.admissible(entries), entries, jnp.inf)
+    maxima = functools.reduce(jnp.maximum, jnp.unstack(entries, axis=1))
+    if problem.from_logits:
+        is_usable = jnp.isfinite(maxima)
+    else:
+        is_usable = (maxima > math.exp(-limit)) & (maxima < math.exp(limit))
+    maxima = jnp.where(is_usable, maxima, 1)
+
+    # Row i is rolled by i places, so that each column holds a cyclic diagonal.
+    rolled = [jnp.where(is_usable[i], jnp.roll(entries[i], -i, 0), 1) for i in range(len(entries))]
+    if problem.from_logits:
+        best_diagonal = functools.reduce(jnp.add, map(jnp.subtract, rolled, maxima)).max(0)
+    else:
+        best_diagonal = jnp.log(functools.reduce(jnp.multiply, map(jnp.divide, rolled, maxima)).max(0))
+    return maxima, is_usable & (best_diagonal > -limit)
+
+
+def scale_by_duals(problem: Problem) -> Scaled:
+    """By the duals of the maximum-weight matching.
+
+    It keeps every edge, so that the derivative at a weight of 0 is right.
+    """
+    best, is_valid = max_weight_matching(problem)
+    return _differentiable(problem, best.logits, _shifts_of_edges(best.logits, *best.shifts), best, is_valid)
+
+
+scale_by_prices = scale_by_duals
 
 
 def scale_by_support(problem: Problem) -> tuple[Scaled, Preconditioned, MaxWeightMatching]:
-    """The balanced scaling, without the edges that lie in no matching."""
-    best, valid = max_weight_matching(problem)
+    """By duals that are balanced within each block, and without the edges that lie in no matching."""
+    best, is_valid = max_weight_matching(problem)
     support = call_per_item(find_support, best)
-    shifts = _shifts(support.logits, *support.shifts)
-    shifts = shifts._replace(pairs=jnp.where(support.blocks[0][:, None] == support.blocks[1], shifts.pairs, jnp.inf))
-    return _follow(problem, support.logits, shifts, best.offset, best.feasible, valid), support, best
+    shifts = _shifts_of_edges(support.logits, *support.shifts)
+    is_inside = support.blocks[ROWS][:, None] == support.blocks[COLS]
+    shifts = shifts._replace(pairs=jnp.where(is_inside, shifts.pairs, jnp.inf))
+    return _differentiable(problem, support.logits, shifts, best, is_valid), support, best
 
 
-def _shifts(logits: Edges, rows: Array, cols: Array) -> Edges:
-    rows, cols = (jnp.nan_to_num(line) for line in (rows, cols))
-    return Edges(rows[:, None] + cols, rows, cols) if logits.has_slack else Edges(rows[:, None] + cols)
+def _shifts_of_edges(like: Edges, rows: Array, cols: Array) -> Edges:
+    rows = jnp.nan_to_num(rows)
+    cols = jnp.nan_to_num(cols)
+    return Edges(rows[:, None] + cols, rows, cols) if like.has_slack else Edges(rows[:, None] + cols)
 
 
-def _follow(problem: Problem, scaled: Edges, shifts: Edges, offset: Array, feasible: Array, valid: Array) -> Scaled:
+def _differentiable(problem: Problem, logits: Edges, shifts: Edges, best: MaxWeightMatching, is_valid: Array) -> Scaled:
+    """`exp(logits)`, which are the problem's less the shifts, as a function of the problem's entries."""
+
     def weight(entry: Array, logit: Array, shift: Array) -> Array:
-        entry = jnp.where(feasible & jnp.isfinite(entry), entry, 0)
+        entry = jnp.where(best.feasible & jnp.isfinite(entry), entry, 0)
         change = entry - lax.stop_gradient(entry)
         if problem.from_logits:
-            return jnp.where(feasible, jnp.exp(logit + change), 1)
-        # At a weight of 0 the true slope can exceed the dtype's range.
+            return jnp.where(best.feasible, jnp.exp(logit + change), 1)
+        # At a weight of 0 the true derivative can exceed the dtype's range.
         steepest = jnp.finfo(entry.dtype).max * jnp.where(entry == 0, 2.0**-20, 1)
-        return jnp.where(feasible, jnp.exp(logit) + change * jnp.minimum(jnp.exp(-shift), steepest), 1)
+        return jnp.where(best.feasible, jnp.exp(logit) + change * jnp.minimum(jnp.exp(-shift), steepest), 1)
 
-    offset = jnp.where(feasible, offset, nan_unless(valid, offset.dtype) - jnp.inf)
-    return Scaled(jax.tree.map(weight, problem.edges, scaled, shifts), offset)
+    offset = jnp.where(best.feasible, best.offset, nan_unless(is_valid, best.offset.dtype) - jnp.inf)
+    return Scaled(map_arrays(weight, problem.edges, logits, shifts), offset)
 
 
 def sinkhorn(weights: Edges, counts: Array | None = None) -> tuple[Edges, Array]:
@@ -102,16 +124,16 @@ def sinkhorn(weights: Edges, counts: Array | None = None) -> tuple[Edges, Array]
 
     The number of steps is fixed: no caller needs convergence to be right, only to be tight.
     """
-    full, copies = weights.filled(0), 1 if counts is None else counts.astype(weights.pairs.dtype)
+    full = weights.filled(0)
+    copies = 1 if counts is None else counts.astype(weights.pairs.dtype)
 
-    def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        by_row = 1 / (jnp.dot(full.pairs, copies * state[1], precision=lax.Precision.HIGHEST) + full.rows)
+    def step(factors: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        by_row = 1 / (jnp.dot(full.pairs, copies * factors[COLS], precision=lax.Precision.HIGHEST) + full.rows)
         by_col = 1 / (jnp.dot(by_row, full.pairs, precision=lax.Precision.HIGHEST) + full.cols)
         return (by_row, by_col), None
 
     ones = jnp.ones_like(full.pairs[:, 0]), jnp.ones_like(full.pairs[0])
     (by_row, by_col), _ = lax.scan(step, ones, length=_SINKHORN_STEPS)
-    scaled = Edges(full.pairs * by_row[:, None] * by_col, full.rows * by_row, full.cols * by_col)
-    return scaled if weights.has_slack else Edges(scaled.pairs), -(
-        jnp.log(by_row).sum() + (copies * jnp.log(by_col)).sum()
-    )
+    offset = -(jnp.log(by_row).sum() + (copies * jnp.log(by_col)).sum())
+    pairs = full.pairs * by_row[:, None] * by_col
+    return Edges(pairs, full.rows * by_row, full.cols * by_col) if weights.has_slack else Edges(pairs), offset

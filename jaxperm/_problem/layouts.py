@@ -10,7 +10,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, Literal, TypeVarTuple
+from typing import Literal, TypeVarTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,6 @@ Operands = TypeVarTuple("Operands")
 # 1 − share would cancel. The threshold is well above one half, so that tied shares never both count.
 DOMINANT = 0.75
 _SET_APART = 0.7  # lower, so that rounding never leaves a dominant term among the others
-_IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 # A matrix larger than the cache is summed in strips. That makes one uniform 2,000 × 2,000 1.5 times as fast, by sparing
 # the page faults of a copy.
 _CACHED_ENTRIES = 2**19
@@ -252,14 +251,14 @@ def layout_of(tile: Problem) -> Layout:
 
 def take(line: Array, index: Array) -> Array:
     """`line[index]` in each matrix, for indices in range."""
-    return line.reshape(-1).at[_flat(index)].get(**_IN_RANGE)
+    return line.reshape(-1).at[_flat(index)].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def scatter(combine: Literal["add", "min", "max"], start: float, size: int, index: Array, terms: Array) -> Array:
     """`(size, batch)`: in each matrix, the terms that share an index are combined with `start`."""
     shape = (size, *index.shape[1:])
     target = jnp.full(math.prod(shape), start, terms.dtype).at[_flat(index)]
-    combined: Array = getattr(target, combine)(terms, **_IN_RANGE)
+    combined: Array = getattr(target, combine)(terms, mode="promise_in_bounds", wrap_negative_indices=False)
     return combined.reshape(shape)
 
 

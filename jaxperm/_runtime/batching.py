@@ -34,7 +34,7 @@ _CHUNK_ENTRIES = 2**18
 
 
 def over_batch(function: Callable[[Inputs], Outputs], inputs: Inputs, ndim: int) -> Outputs:
-    """Call `function` on `inputs` with their first `ndim` axes merged into one, and give the outputs those axes back."""
+    """Call `function` on `inputs` with their first `ndim` axes merged into one. The outputs get those axes back."""
 
     def merged(inputs: Inputs) -> Outputs:
         shape = jax.tree.leaves(inputs)[0].shape[:ndim]

@@ -94,7 +94,7 @@ def iterate_while_busy(
     state: State,
     has_queue: Array | bool,
 ) -> State:
-    """Repeat `step(constants, state)` on a tile until no slot is busy, or enough have stopped to refill from the queue."""
+    """Repeat `step(constants, state)` on a tile until no slot is busy, or enough are free to refill."""
 
     def until_at_most(busy: Array | int, state: State) -> State:
         return while_loop(lambda x: count_of(is_busy(x)) > busy, lambda x: step(constants, x), state, reads=constants)

@@ -16,10 +16,11 @@ def repeated(problem: Problem, width: int) -> Problem:
     dense = problem.dense()
     if problem.counts is None:
         return dense
-    (pairs, rows, cols), index = dense.edges, columns_of_copies(problem.counts, width)
-    pairs = jnp.take_along_axis(pairs, index[..., None, :], -1, mode="fill", fill_value=forbidden(problem.from_logits))
-    cols = jnp.take_along_axis(cols, index, -1, mode="fill", fill_value=0 if problem.from_logits else 1)
-    return Problem(Edges(pairs, rows, cols), problem.from_logits)
+    index = columns_of_copies(problem.counts, width)
+    absent = forbidden(problem.from_logits)
+    pairs = jnp.take_along_axis(dense.edges.pairs, index[..., None, :], -1, mode="fill", fill_value=absent)
+    cols = jnp.take_along_axis(dense.edges.cols, index, -1, mode="fill", fill_value=0 if problem.from_logits else 1)
+    return Problem(Edges(pairs, dense.edges.rows, cols), problem.from_logits)
 
 
 def of_one_copy(problem: Problem, edges: Edges, fill: float) -> Edges:
@@ -28,5 +29,5 @@ def of_one_copy(problem: Problem, edges: Edges, fill: float) -> Edges:
     if problem.counts is not None:
         first = jnp.cumsum(problem.counts, -1) - problem.counts
         pairs = jnp.take_along_axis(pairs, first[..., None, :], -1, mode="clip")
-        cols = jnp.take_along_axis(cols, first, -1, mode="clip")
+        cols = jnp.take_along_axis(edges.cols, first, -1, mode="clip")
     return Edges(problem.gather(pairs, fill), rows, cols)

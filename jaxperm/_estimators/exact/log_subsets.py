@@ -1,4 +1,7 @@
-"""The exact log-marginals: the sum over subsets, forwards and backwards, in logarithms so that nothing underflows."""
+"""The exact log-marginals, by the forward-backward algorithm over subsets, in logarithms so that nothing underflows.
+
+The columns are the time steps, and the state is the set of rows that are used: entry S of a table of 2^n numbers.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -11,42 +14,47 @@ from jaxperm._problem.problem import Edges, nan_unless
 _NEVER = -1e30
 
 
-def _moved(table: Array, row: int, taken: bool) -> Array:
-    """For each set of rows, the table's entry for it without `row` if that is `taken`, and else with it."""
-    halves = table.reshape(-1, 2, 2**row)
-    part, padding = (halves[:, :1], (1, 0)) if taken else (halves[:, 1:], (0, 1))
-    return jnp.pad(part, ((0, 0), padding, (0, 0)), constant_values=_NEVER).reshape(-1)
-
-
 def log_marginals(logits: Edges) -> Edges:
     """For one matrix with slack, and no more rows than columns. All are -inf without a matching, and NaN if invalid."""
-    valid = (logits.pairs < jnp.inf).all() & (logits.rows < jnp.inf).all() & (logits.cols < jnp.inf).all()
-    pairs, rows, cols = (jnp.where(valid & (x > _NEVER), x, _NEVER) for x in logits)
+    is_valid = (logits.pairs < jnp.inf).all() & (logits.rows < jnp.inf).all() & (logits.cols < jnp.inf).all()
+    pairs, rows, cols = (jnp.where(is_valid & (x > _NEVER), x, _NEVER) for x in jax.tree.leaves(logits))
     n = len(rows)
-
-    def config(table: Array, column: tuple[Array, Array], forwards: bool) -> Array:
-        """`(n + 1, 2^n)`: the column takes each row, or stays unmatched."""
-        moves = [column[0][row] + _moved(table, row, forwards) for row in range(n)]
-        return jnp.maximum(jnp.stack([*moves, column[1] + table]), _NEVER)
 
     @jax.checkpoint
     def forwards(table: Array, column: tuple[Array, Array]) -> tuple[Array, Array]:
-        return logsumexp(config(table, column, True), 0), table
+        return logsumexp(_choices(table, *column, is_forward=True), 0), table
 
     @jax.checkpoint
     def backwards(table: Array, column: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        ways = config(table, column[:2], False)
-        return logsumexp(ways, 0), logsumexp(ways + column[2], 1)
+        by_row, unmatched, forward_table = column
+        choices = _choices(table, by_row, unmatched, is_forward=False)
+        return logsumexp(choices, 0), logsumexp(choices + forward_table, 1)
 
-    last, before = lax.scan(forwards, jnp.full_like(pairs, _NEVER, shape=2**n).at[0].set(0), (pairs.T, cols))
-    unused = jnp.zeros_like(rows, shape=1)
+    empty_set = jnp.full_like(pairs, _NEVER, shape=2**n).at[0].set(0)
+    last_table, forward_tables = lax.scan(forwards, empty_set, (pairs.T, cols))
+    unused_rows = jnp.zeros_like(rows, shape=1)  # for each set, the logit of leaving the other rows unmatched
     for unmatched in rows:
-        unused = jnp.concatenate([jnp.maximum(unmatched + unused, _NEVER), unused])
-    by_col = lax.scan(backwards, unused, (pairs.T, cols, before), reverse=True)[1]
-    by_row = jnp.stack([logsumexp((last + unused).reshape(-1, 2, 2**row)[:, 0]) for row in range(n)])
-    total = logsumexp(last + unused)
+        unused_rows = jnp.concatenate([jnp.maximum(unmatched + unused_rows, _NEVER), unused_rows])
+    _, by_col = lax.scan(backwards, unused_rows, (pairs.T, cols, forward_tables), reverse=True)
+
+    by_set = last_table + unused_rows
+    by_row = jnp.stack([logsumexp(by_set.reshape(-1, 2, 2**row)[:, 0]) for row in range(n)])
+    total = logsumexp(by_set)
 
     def normalised(logs: Array) -> Array:
-        return jnp.where(logs > _NEVER / 2, logs - total, nan_unless(valid, logs.dtype) - jnp.inf)
+        return jnp.where(logs > _NEVER / 2, logs - total, nan_unless(is_valid, logs.dtype) - jnp.inf)
 
     return Edges(normalised(by_col[:, :n].T), normalised(by_row), normalised(by_col[:, n]))
+
+
+def _choices(table: Array, by_row: Array, unmatched: Array, is_forward: bool) -> Array:
+    """`(n + 1, 2^n)`: a column takes each row, or stays unmatched."""
+    takes = [by_row[row] + _moved(table, row, is_forward) for row in range(len(by_row))]
+    return jnp.maximum(jnp.stack([*takes, unmatched + table]), _NEVER)
+
+
+def _moved(table: Array, row: int, is_forward: bool) -> Array:
+    """For each set of rows, the table's entry for that set without `row` going forwards, and with it going back."""
+    halves = table.reshape(-1, 2, 2**row)
+    part, padding = (halves[:, :1], (1, 0)) if is_forward else (halves[:, 1:], (0, 1))
+    return jnp.pad(part, ((0, 0), padding, (0, 0)), constant_values=_NEVER).reshape(-1)

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxperm._problem.problem import Edges
 
-# Up to this size the matrices of a stack fill the vector lanes. Beyond it the subsets of a few columns do.
+# Up to this size the matrices of a stack fill the vector registers. Beyond it the subsets of a few columns do.
 # Both were chosen on uniform stacks.
 MAX_SIDE_BY_SIDE = 12
 _MAX_DENSE_COLUMNS = 6
@@ -23,14 +23,22 @@ _HEADROOM = 2.0**50
 @functools.lru_cache(maxsize=4)
 def _layers(size: int) -> list[tuple[np.ndarray, np.ndarray]]:
     """For the subsets of each size k ≥ 1: their k members, and the subset's rank one layer down without each."""
-    members = (np.arange(2**size)[:, None] >> np.arange(size) & 1).astype(bool)
-    counts, rank, layers = members.sum(1), np.zeros(2**size, np.int32), []
+    members = _members(size)
+    sizes = members.sum(1)
+    rank = np.zeros(2**size, np.int32)  # of each subset among those of its size
+    layers = []
     for k in range(1, size + 1):
-        subsets = np.flatnonzero(counts == k)
+        subsets = np.flatnonzero(sizes == k)
         rank[subsets] = np.arange(len(subsets))
         columns = np.nonzero(members[subsets])[1].reshape(-1, k).T
         layers.append((columns.astype(np.int32), rank[subsets - (1 << columns)]))
     return layers
+
+
+def _members(size: int) -> np.ndarray:
+    """`(2^size, size)` booleans: subset S has the members whose bits are set in S."""
+    bits: np.ndarray = np.arange(2**size)[:, None] >> np.arange(size) & 1
+    return bits.astype(bool)
 
 
 @jax.checkpoint
@@ -38,9 +46,8 @@ def _next_layer(table: Array, row: Array, columns: Array, smaller: Array) -> Arr
     def take(array: Array, index: Array) -> Array:
         return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
-    return functools.reduce(
-        lax.add, [take(row, j) * take(table, rest) for j, rest in zip(columns, smaller, strict=True)]
-    )
+    terms = [take(row, column) * take(table, rest) for column, rest in zip(columns, smaller, strict=True)]
+    return functools.reduce(lax.add, terms)
 
 
 def _log(total: Array, unit: float = 1.0) -> Array:
@@ -50,7 +57,7 @@ def _log(total: Array, unit: float = 1.0) -> Array:
 
 
 def log_small_permanents(weights: Array) -> Array:
-    """`(n, n, lanes)` gives `(lanes,)`."""
+    """`(n, n, batch)` gives `(batch,)`."""
     table = jnp.ones_like(weights[0, :1])
     for row, layer in zip(weights, _layers(len(weights)), strict=True):
         table = _next_layer(table, row, *layer)
@@ -66,26 +73,35 @@ def log_large_permanent(weights: Array) -> Array:
     """
     dense = min(_MAX_DENSE_COLUMNS, (len(weights) - 6) // 2)
     sparse = len(weights) - dense
-    subsets = np.arange(2**dense)
-    sizes = (subsets[:, None] >> np.arange(dense) & 1).sum(1)
-    adds = (subsets[:, None, None] | 1 << np.arange(dense)) == subsets[:, None]  # [from, to, column]
-    adds &= (subsets[:, None] != subsets)[:, :, None]
-    matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
-
-    # [layer, dense subset]: the row that places the next column. The full set has none, and is never extended.
-    next_rows = weights[np.minimum(np.arange(sparse + 1)[:, None] + sizes, len(weights) - 1)]
-    one_more = jnp.einsum(
-        "lfc,ftc->lft", next_rows[..., sparse:], adds.astype(weights.dtype), precision=lax.Precision.HIGHEST
-    )
-    closure = jnp.eye(2**dense, dtype=weights.dtype) + one_more  # becomes I + N + N² + …, by doubling
-    for _ in range(dense.bit_length() - 1):
-        one_more = matmul(one_more, one_more)
-        closure += matmul(closure, one_more)
+    # (layer, dense subset, n): the row that places the next column. The full set has none, and is never extended.
+    placed = np.arange(sparse + 1)[:, None] + _members(dense).sum(1)
+    next_rows = weights[np.minimum(placed, len(weights) - 1)]
+    closure = _add_dense_columns(next_rows[..., sparse:])
 
     table = closure[0, :1]
     for k, layer in enumerate(_layers(sparse)):
-        table = matmul(_next_layer(table, next_rows[k, :, :sparse].T, *layer), closure[k + 1])
+        table = _matmul(_next_layer(table, next_rows[k, :, :sparse].T, *layer), closure[k + 1])
     return _log(table[0, -1])
+
+
+def _add_dense_columns(next_rows: Array) -> Array:
+    """`(layer, from, to)`: the weight of going from one dense subset to another. It is I + N + N² + …, by doubling."""
+    size = next_rows.shape[-1]
+    subsets = np.arange(2**size)
+    with_column = subsets[:, None] | 1 << np.arange(size)  # (from, column)
+    is_step = (with_column[:, None] == subsets[:, None]) & (subsets[:, None] != subsets)[
+        :, :, None
+    ]  # (from, to, column)
+    steps = jnp.einsum("lfc,ftc->lft", next_rows, is_step.astype(next_rows.dtype), precision=lax.Precision.HIGHEST)
+    closure = jnp.eye(2**size, dtype=next_rows.dtype) + steps
+    for _ in range(size.bit_length() - 1):
+        steps = _matmul(steps, steps)
+        closure += _matmul(closure, steps)
+    return closure
+
+
+def _matmul(left: Array, right: Array) -> Array:
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
 def normalise_rows(weights: Edges) -> tuple[Edges, Array]:
@@ -126,23 +142,35 @@ def log_partial_permanent(weights: Edges) -> Array:
 
 
 def draw_exactly(key: Array, weights: Edges, count: int) -> Array:
-    """`(count, m)`: the row of each column, or n, in exact draws for one matrix with slack."""
-    weights, n = normalise_rows(weights)[0], len(weights.rows)
-    before, final = partial_tables(weights)
-    bits = jnp.append(1 << jnp.arange(n, dtype=jnp.int32), jnp.int32(0))
+    """`(count, m)`: the row of each column, or n.
 
-    def undo_column(used: Array, column: tuple[Array, ...]) -> tuple[Array, Array]:
+    Forward filtering and backward sampling, for one matrix with slack.
+    """
+    weights, _ = normalise_rows(weights)
+    n = len(weights.rows)
+    before, final = partial_tables(weights)
+    bits = jnp.append(1 << jnp.arange(n, dtype=jnp.int32), jnp.int32(0))  # of each row, and of staying unmatched
+
+    def undo_column(used: Array, column: tuple[Array, Array, Array, Array]) -> tuple[Array, Array]:
         key, table, pairs, unmatched = column
         odds = jnp.append(pairs, unmatched) * table[used[:, None] & ~bits]
-        row = jax.random.categorical(key, jnp.log(jnp.where(used[:, None] & bits == bits, odds, 0)))
+        is_possible = used[:, None] & bits == bits
+        row = jax.random.categorical(key, jnp.log(jnp.where(is_possible, odds, 0)))
         return used & ~bits[row], row.astype(jnp.int32)
 
     keys = jax.random.split(key, len(before) + 1)
-    # The set of used rows is drawn bit by bit: at once, it would take count × 2^n random numbers.
-    used = jnp.zeros(count, jnp.int32)
-    marginals = [final]
-    for _ in range(n):
-        marginals.append(marginals[-1].reshape(-1, 2).sum(1))
-    for table, key in zip(marginals[-2::-1], jax.random.split(keys[0], n), strict=True):
-        used = 2 * used + jax.random.categorical(key, jnp.log(table.reshape(-1, 2)[used])).astype(jnp.int32)
-    return lax.scan(undo_column, used, (keys[1:], before, weights.pairs.T, weights.cols), reverse=True)[1].T
+    used = _draw_subsets(keys[0], final, count)
+    _, rows = lax.scan(undo_column, used, (keys[1:], before, weights.pairs.T, weights.cols), reverse=True)
+    return rows.T
+
+
+def _draw_subsets(key: Array, table: Array, count: int) -> Array:
+    """In proportion to the table, bit by bit: at once, it would take count × 2^n random numbers."""
+    tables = [table]  # each is the one before, summed over its lowest bit
+    while len(tables[-1]) > 2:
+        tables.append(tables[-1].reshape(-1, 2).sum(1))
+    subsets = jnp.zeros(count, jnp.int32)
+    for own, own_key in zip(reversed(tables), jax.random.split(key, len(tables)), strict=True):
+        bit = jax.random.categorical(own_key, jnp.log(own.reshape(-1, 2)[subsets]))
+        subsets = 2 * subsets + bit.astype(jnp.int32)
+    return subsets
