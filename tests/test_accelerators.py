@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxperm
 from benchmarks.families import draw
-from jaxperm._estimators.estimate import frontier
+from jaxperm._estimators.estimate.states import reproducible_segment_sum
 from jaxperm._problem import layouts
 from jaxperm._runtime import continuous_batching
 from jaxperm._runtime.settings import with_default_settings
@@ -108,8 +108,10 @@ def test_no_verdict_depends_on_the_order_of_a_sum(monkeypatch, rng):
 
 
 def test_merged_states_weigh_the_same_in_any_order(rng):
-    leader, weight = rng.integers(0, 30, 3000), np.float32(np.exp(rng.normal(0, 2, 3000)))
-    weight *= np.float32(10.0**-leader)
-    add, order = jax.jit(with_default_settings(frontier._add_in_any_order)), rng.permutation(3000)
-    assert_array_equal(add(leader, weight), add(leader[order], weight[order]))
-    assert_allclose(add(leader, weight), np.bincount(leader, weight, 3000), rtol=2e-6)
+    segment = rng.integers(0, 30, 3000)
+    weight = np.float32(np.exp(rng.normal(0, 2, 3000)))
+    weight *= np.float32(10.0**-segment)
+    add = jax.jit(with_default_settings(reproducible_segment_sum))
+    order = rng.permutation(3000)
+    assert_array_equal(add(segment, weight), add(segment[order], weight[order]))
+    assert_allclose(add(segment, weight), np.bincount(segment, weight, 3000), rtol=2e-6)

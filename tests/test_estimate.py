@@ -19,7 +19,8 @@ estimate = functools.partial(jaxperm.estimate, from_logits=True)
 
 def test_small_matrices_are_exact():
     logits = reference.every_family(20, 7)
-    result, truth = estimate(KEY, logits), reference.log_permanent(logits)
+    result = estimate(KEY, logits)
+    truth = reference.log_permanent(logits)
     assert_allclose(result.log_permanent, truth, 1e-6, 5e-4)
     assert_allclose(result.marginals[truth > -np.inf], reference.marginals(logits[truth > -np.inf]), atol=3e-4)
     assert not result.standard_error.any()
@@ -29,11 +30,14 @@ def test_hard_blocks_are_exact_with_the_marginals_as_gradient(rng):
     """Eight blocks of every family, shuffled, with masks and unmatched weights. One matrix has no matching."""
     blocks = reference.every_family(8, 4)[:, :3].reshape(-1, 8, 3, 4)
     blocks = np.where(blocks < -1e8, -np.inf, blocks).repeat(2, axis=1)[:, :10]
-    rows, cols = rng.normal(size=(len(blocks), 10, 3)), rng.normal(size=(len(blocks), 10, 4))
+    rows = rng.normal(size=(len(blocks), 10, 3))
+    cols = rng.normal(size=(len(blocks), 10, 4))
     rows[0, 0, 0] = blocks[0, 0, 0] = -np.inf
-    inside, order = block_diag(*np.ones((10, 3, 4))) > 0, rng.permutation(40)
+    inside = block_diag(*np.ones((10, 3, 4))) > 0
+    order = rng.permutation(40)
     logits = np.full((len(blocks), 31, 40), -np.inf)
-    logits[:, :30][:, inside], logits[:, 30] = blocks.reshape(len(blocks), -1), np.nan
+    logits[:, :30][:, inside] = blocks.reshape(len(blocks), -1)
+    logits[:, 30] = np.nan
     options = {
         "unmatched_rows": np.pad(rows.reshape(-1, 30), ((0, 0), (0, 1))),
         "unmatched_cols": cols.reshape(-1, 40)[:, order],
@@ -76,11 +80,11 @@ def test_a_dense_matrix_meets_borchardts_identity():
     assert_allclose(result.marginals.sum(1), 1, atol=1e-4)
 
 
-def test_a_route_cut_into_legs_gives_the_same_result(patch, rng):
+def test_checkpoint_segments_give_the_same_result(patch, rng):
     matrix = board(12)[0]
     matrix.values = rng.normal(size=matrix.values.shape)  # or rounding would decide between tied states
     whole = estimate(KEY, matrix, 32)
-    patch(frontier, "TAPE_BYTES", 32 * 5 * 8 * 17)
+    patch(frontier, "TAPE_BYTES", 32 * 5 * 8 * 17)  # about 17 steps: 32 states, with 5 choices of 8 bytes
     for got, expected in zip(estimate(KEY, matrix, 32), whole, strict=True):
         assert_allclose(got, expected, 1e-5, 1e-6)
 

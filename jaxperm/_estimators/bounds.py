@@ -1,8 +1,15 @@
-"""An interval around the true log-permanent."""
+"""An interval around the true log-permanent: the tightest of these bounds.
+
+per_B W <= per W <= 2^(k/2) per_B W     for a block of k rows (Gurvits, arXiv:1106.2844; Anari and Rezaei,
+                                        arXiv:1811.02933), where per_B is the Bethe permanent
+k! / k^k <= per P                       van der Waerden's, for a block of the Sinkhorn-scaled matrix P
+per P <= Brégman and Soules's bound
+the heaviest matching <= per W
+"""
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,95 +23,130 @@ from jaxperm._problem.checks import check_arguments
 from jaxperm._problem.config import DEFAULT_TOL, Config, check_config
 from jaxperm._problem.diagnostics import checked
 from jaxperm._problem.problem import ROWS, Problem, safe_log
+from jaxperm._problem.types import ArrayLike, MatrixLike
 from jaxperm._runtime.batching import call_per_item, over_items
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.settings import with_default_settings
 
 
 class Bounds(NamedTuple):
-    """`lower <= log per W <= upper`, each `(...,)`."""
+    """An interval that holds the true log-permanent: `lower <= log per W <= upper`.
+
+    Attributes:
+        lower: `(...,)` the lower bound.
+        upper: `(...,)` the upper bound.
+    """
 
     lower: Array
     upper: Array
 
 
-def _enclose(problem: Problem, bethe: Array, residual: Array) -> tuple[Bounds, Array, tuple[Array, Array]]:
-    """The bounds for one square matrix, which of its rows are forced, and the mates in its heaviest matching."""
+class Enclosure(NamedTuple):
+    """The bounds, and what was learnt of the matrix on the way."""
+
+    bounds: Bounds
+    is_forced: Array  # (..., n) whether the row has the same column in every matching
+    mates: tuple[Array, Array]  # (..., n) each, in the maximum-weight matching
+
+
+def bethe_and_bounds(arguments: Arguments, config: Config, outputs: Outputs) -> tuple[FixedPoint, Enclosure]:
+    problem = arguments.square_problem()
+    if config.init is not None and arguments.pattern is not None:
+        listed = arguments.problem()
+        dense_init = listed.scatter(jnp.broadcast_to(config.init, listed.edges.pairs.shape), 0)
+        config = dataclasses.replace(config, init=dense_init)
+    point = fixed_point(problem, config, outputs)
+    return point, _enclose_each(problem, point.value, point.residual)
+
+
+@compiled
+def _enclose_each(problem: Problem, bethe: Array, residual: Array) -> Enclosure:
+    return over_items(_enclose, bethe.ndim)(problem, bethe, residual)
+
+
+def _enclose(problem: Problem, bethe: Array, residual: Array) -> Enclosure:
+    """For one square matrix, with its Bethe value and the residual at which belief propagation stopped."""
     scaled, support, best = scale_by_support(problem)
-    weights, n = scaled.weights.pairs, len(scaled.weights.pairs)
+    weights = scaled.weights.pairs
     stochastic, shift = sinkhorn(scaled.weights)
-    together = support.blocks[ROWS][:, None] == support.blocks[ROWS]
+    same_block = support.blocks[ROWS][:, None] == support.blocks[ROWS]
 
     # These hold whatever belief propagation did.
     heaviest = safe_log(jnp.where(best.chosen.pairs, weights, 1)).sum()
-    lower = scaled.restore(jnp.maximum(heaviest, shift + _van_der_waerden(stochastic.pairs, together)))
-    upper = scaled.restore(shift + _soules(stochastic.pairs))
+    lower = scaled.restore(jnp.maximum(heaviest, shift + _van_der_waerden(stochastic.pairs, same_block)))
+    upper = scaled.restore(shift + _bregman_soules(stochastic.pairs))
 
-    # per_B <= per <= 2^(k/2) per_B for each block of k rows, and a block of one row is exact.
-    forced = together.sum(1) == 1
-    settled = residual <= DEFAULT_TOL[weights.dtype]
-    width = (~forced).sum(dtype=weights.dtype) * math.log(2) / 2
-    lower = jnp.where(settled & (bethe - residual > lower), bethe - residual, lower)
-    upper = jnp.where(settled & (bethe + width + residual < upper), bethe + width + residual, upper)
+    # For a block of one row the Bethe value is exact.
+    is_forced = same_block.sum(1) == 1
+    has_converged = residual <= DEFAULT_TOL[weights.dtype]
+    bethe_gap = (~is_forced).sum(dtype=weights.dtype) * math.log(2) / 2
+    bethe_lower = bethe - residual
+    bethe_upper = bethe + bethe_gap + residual
+    lower = jnp.where(has_converged & (bethe_lower > lower), bethe_lower, lower)
+    upper = jnp.where(has_converged & (bethe_upper < upper), bethe_upper, upper)
 
-    size = jnp.abs(jnp.nan_to_num(lax.stop_gradient(upper))) + jnp.abs(lax.stop_gradient(shift)) + n
-    rounding = 4 * jnp.finfo(weights.dtype).eps * size
-    return Bounds(lower - rounding, upper + rounding), forced, best.mates
+    magnitude = jnp.abs(jnp.nan_to_num(lax.stop_gradient(upper))) + jnp.abs(lax.stop_gradient(shift)) + len(weights)
+    rounding = 4 * jnp.finfo(weights.dtype).eps * magnitude
+    return Enclosure(Bounds(lower - rounding, upper + rounding), is_forced, best.mates)
 
 
-def _van_der_waerden(matrix: Array, together: Array) -> Array:
-    """A doubly stochastic block of k rows has a permanent of k! / k^k or more. `together` marks rows of one block.
+def _van_der_waerden(matrix: Array, same_block: Array) -> Array:
+    """A doubly stochastic block of k rows has a permanent of k! / k^k or more. `same_block` is `(n, n)`, over rows.
 
     One whose columns sum to 1 and whose rows lack e in all is at least 1 − e times a doubly stochastic one, by Hall's
     condition.
     """
-    sizes = together.sum(1, dtype=matrix.dtype)
-    lack = jnp.where(together, lax.stop_gradient(jnp.maximum(1 - matrix.sum(1), 0)), 0).sum(1)
-    return (lax.lgamma(sizes + 1) / sizes - jnp.log(sizes) + jnp.log1p(-jnp.minimum(lack, 1))).sum()
+    block_size = same_block.sum(1, dtype=matrix.dtype)
+    row_deficit = lax.stop_gradient(jnp.maximum(1 - matrix.sum(1), 0))
+    block_deficit = jnp.where(same_block, row_deficit, 0).sum(1)
+    per_row = lax.lgamma(block_size + 1) / block_size - jnp.log(block_size)
+    return (per_row + jnp.log1p(-jnp.minimum(block_deficit, 1))).sum()
 
 
-def _soules(matrix: Array) -> Array:
-    """Brégman's bound Π_i (d_i!)^(1/d_i) for 0/1 matrices, extended by Soules to rows sorted by weight."""
-    n = len(matrix)
-    roots = np.exp([math.lgamma(k + 1) / k for k in range(1, n + 1)])
-    steps = np.diff(roots, prepend=0)[::-1].astype(matrix.dtype)
+def _bregman_soules(matrix: Array) -> Array:
+    """Brégman's bound Π_i (d_i!)^(1/d_i) for 0/1 matrices, extended by Soules to rows sorted by weight.
+
+    A row's k-th largest entry counts (k!)^(1/k) − ((k − 1)!)^(1/(k − 1)) times.
+    """
+    factorial_roots = np.exp([math.lgamma(k + 1) / k for k in range(1, len(matrix) + 1)])
+    coefficients = np.diff(factorial_roots, prepend=0)[::-1].astype(matrix.dtype)
     order = call_per_item(jnp.argsort, lax.stop_gradient(matrix))
-    return jnp.log((jnp.take_along_axis(matrix, order, 1) * steps).sum(1)).sum()
-
-
-def bethe_and_bounds(arguments: Arguments, config: Config, outputs: Outputs) -> tuple[FixedPoint, Bounds, Array, Any]:
-    problem = arguments.square_problem()
-    if config.init is not None and arguments.pattern is not None:
-        listed = arguments.problem()
-        config = dataclasses.replace(
-            config, init=listed.scatter(jnp.broadcast_to(config.init, listed.edges.pairs.shape), 0)
-        )
-    point = fixed_point(problem, config, outputs)
-    return point, *_enclose_each(problem, point.value, point.residual)
-
-
-@compiled
-def _enclose_each(problem: Problem, bethe: Array, residual: Array) -> tuple[Bounds, Array, Any]:
-    return over_items(_enclose, bethe.ndim)(problem, bethe, residual)
+    ascending = jnp.take_along_axis(matrix, order, 1)
+    return jnp.log((ascending * coefficients).sum(1)).sum()
 
 
 @with_default_settings
 def log_permanent_bounds(
-    weights: Any,
+    weights: MatrixLike,
     *,
     from_logits: bool = False,
-    row_mask: Any = None,
-    col_mask: Any = None,
-    tol: Any = None,
-    max_iter: Any = None,
-    damping: Any = 0.0,
-    init: Any = None,
+    row_mask: ArrayLike | None = None,
+    col_mask: ArrayLike | None = None,
+    tol: ArrayLike | None = None,
+    max_iter: ArrayLike | None = None,
+    damping: ArrayLike = 0.0,
+    init: ArrayLike | None = None,
 ) -> Bounds:
     """An interval that holds the true log-permanent of each square matrix, in O(n³).
 
     It is the overlap of two. One runs from the Bethe value to that plus `(k/2) log 2`, for k rows that are not forced.
     The other runs from van der Waerden's bound to Brégman and Soules's on the Sinkhorn-scaled matrix, and stands alone
-    where belief propagation stopped short of the default tolerance. The arguments are those of `solve`.
+    where belief propagation stopped short of the default tolerance.
+
+    Args:
+        weights: `(..., n, n)` non-negative matrices, or a `Sparse`, BCOO or SciPy matrix, which is made dense. Leading
+            axes are a batch.
+        from_logits: whether `weights` holds logarithms; -inf then forbids a pair.
+        row_mask: `(..., n)` booleans. The result is that of the submatrix, whatever the padding holds.
+        col_mask: `(..., n)` booleans, which must keep as many columns as `row_mask` keeps rows.
+        tol: the disagreement between row and column beliefs at which belief propagation stops. The default is 1e-4 in
+            float32 and 1e-9 in float64.
+        max_iter: the most sweeps that a matrix gets. The default is 5,000, and 100,000 for sparse input.
+        damping: the share, in [0, 1), of the old log-message that is kept in each sweep.
+        init: `(..., n, n)` the `messages` of an earlier `Solution`, as a warm start; `(..., e)` for a `Sparse` or BCOO.
+
+    Returns:
+        `Bounds`, whose `lower` and `upper` are `(...,)`. Both are -inf for a matrix without a matching.
 
     Example:
         >>> import jax.numpy as jnp, jaxperm
@@ -117,7 +159,6 @@ def log_permanent_bounds(
     """
     arguments = check_arguments(weights, from_logits, row_mask, col_mask)
     arguments.require_square("log_permanent_bounds")
-    point, bounds, *_ = bethe_and_bounds(
-        arguments, check_config(arguments, "bethe", tol, max_iter, damping, init), Outputs()
-    )
-    return checked(bounds, point.converged)
+    config = check_config(arguments, "bethe", tol, max_iter, damping, init)
+    point, enclosure = bethe_and_bounds(arguments, config, Outputs())
+    return checked(enclosure.bounds, point.converged)

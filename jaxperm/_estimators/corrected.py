@@ -1,28 +1,36 @@
-"""The Bethe value with the Gaussian fluctuations about its optimum added."""
+"""The Bethe value with the Gaussian fluctuations about its optimum added: a determinant loop correction.
+
+With B the beliefs, each block of more than one row adds
+
+    ½ log 2π − ½ [log|τ| + Σ log|1 − 2B| − 2 Σ log(1 − B)]
+
+where τ is the determinant of the block's Laplacian, that of `_bp/laplacian.py`, less one row and column.
+"""
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxperm._assignment.dulmage_mendelsohn import decompose
 from jaxperm._bp.laplacian import build_laplacian
-from jaxperm._bp.linear_response import find_curvature
+from jaxperm._bp.linear_response import Curvature, find_curvature
 from jaxperm._bp.outputs import FixedPoint, Outputs
-from jaxperm._estimators.bounds import Bounds, bethe_and_bounds
+from jaxperm._estimators.bounds import Enclosure, bethe_and_bounds
 from jaxperm._problem.checks import check_arguments
 from jaxperm._problem.config import DEFAULT_TOL, check_config
 from jaxperm._problem.diagnostics import checked
 from jaxperm._problem.layouts import Dense
-from jaxperm._problem.problem import Edges
+from jaxperm._problem.problem import Edges, present
+from jaxperm._problem.types import ArrayLike, MatrixLike
 from jaxperm._runtime.batching import call_per_item, over_items
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.settings import with_default_settings
 
 # A belief below this share of a uniform one does not join two blocks.
-_LINK = 1e-3
+_MIN_LINK = 1e-3
 # The range of `reliable`, fitted on the families of benchmarks/reliability.py, which measures it on other seeds.
 _MAX_RISK = 0.3
 _MAX_SLOW_MODE = 0.9  # the square of B's second singular value
@@ -41,80 +49,104 @@ class Corrected(NamedTuple):
     reliable: Array
 
 
-def _correction(beliefs: Array, forced: Array, mates: tuple[Array, Array]) -> tuple[Array, Array]:
-    """For one matrix, summed over its blocks: ½ log 2π − ½ [log|τ| + Σ log|1 − 2B| − 2 Σ log(1 − B)].
+@compiled
+def _corrected(point: FixedPoint, enclosure: Enclosure) -> Corrected:
+    lower, upper = enclosure.bounds
+    correct_each = over_items(_correction, point.value.ndim)
+    correction, is_near_gaussian = correct_each(present(point.beliefs).pairs, enclosure.is_forced, enclosure.mates)
+    is_finite = jnp.isfinite(correction)
+    value = point.value + jnp.where(is_finite, correction, 0)
+    value = jnp.where(value > upper, upper, jnp.where(value >= lower, value, lower))
 
-    τ is the determinant of the block's Laplacian less one row and column. Also returns `_is_in_range`.
-    """
-    n, layout = len(beliefs), Dense(beliefs.shape)
-    row_block, col_block = call_per_item(functools.partial(decompose, layout), Edges(beliefs > _LINK / n), mates)
-    together = row_block[:, None] == row_block
-    sizes = together.sum(1, dtype=beliefs.dtype)
-    inside = (row_block[:, None] == col_block) & (sizes[:, None] > 1)
-    graph = find_curvature(layout, Edges(jnp.where(inside, beliefs, 0)), None)
-    laplacian = build_laplacian(layout, graph.conductances)
-
-    is_first = together.argmax(1) == jnp.arange(n)
-    minor = jnp.where(is_first[:, None] | is_first, jnp.eye(n, dtype=beliefs.dtype), laplacian.reduced())
-    log_tau = jnp.linalg.slogdet(minor)[1] + jnp.log(jnp.abs(laplacian.degrees)).sum()
-    # (1 − 2B) / (1 − B)², written so that n² small beliefs do not add up their rounding.
-    complements = jnp.maximum(graph.complements, jnp.finfo(beliefs.dtype).eps)
-    odds = graph.beliefs.pairs / complements
-    is_small = graph.stiffening == 0
-    edges = jnp.where(
-        is_small, jnp.log1p(-(jnp.where(is_small, odds, 0) ** 2)), jnp.log(jnp.abs(graph.denominators) / complements**2)
-    )
-    count = (is_first & (sizes > 1)).sum(dtype=beliefs.dtype)
-    correction = (count * math.log(2 * math.pi) - log_tau - edges.sum()) / 2
-    return correction, _is_in_range(*lax.stop_gradient((beliefs, correction)), together, forced)
+    has_converged = point.residual <= DEFAULT_TOL[value.dtype]
+    has_narrow_bounds = upper <= lower + _NARROW_BOUNDS
+    return Corrected(value, (is_near_gaussian & has_converged & is_finite) | has_narrow_bounds)
 
 
-def _is_in_range(beliefs: Array, correction: Array, together: Array, forced: Array) -> Array:
+def _correction(beliefs: Array, is_forced: Array, mates: tuple[Array, Array]) -> tuple[Array, Array]:
+    """For one matrix: the correction summed over its blocks, and `_is_near_gaussian`."""
+    n = len(beliefs)
+    layout = Dense(beliefs.shape)
+    links = Edges(beliefs > _MIN_LINK / n)
+    row_block, col_block = call_per_item(functools.partial(decompose, layout), links, mates)
+    same_block = row_block[:, None] == row_block
+    block_size = same_block.sum(1, dtype=beliefs.dtype)
+    is_inside = (row_block[:, None] == col_block) & (block_size[:, None] > 1)
+    curvature = find_curvature(layout, Edges(jnp.where(is_inside, beliefs, 0)), None)
+    laplacian = build_laplacian(layout, curvature.conductances)
+
+    is_first_of_block = same_block.argmax(1) == jnp.arange(n)
+    is_removed = is_first_of_block[:, None] | is_first_of_block
+    minor = jnp.where(is_removed, jnp.eye(n, dtype=beliefs.dtype), laplacian.reduced())
+    _, log_minor = jnp.linalg.slogdet(minor)
+    log_tau = log_minor + jnp.log(jnp.abs(laplacian.degrees)).sum()
+
+    block_count = (is_first_of_block & (block_size > 1)).sum(dtype=beliefs.dtype)
+    correction = (block_count * math.log(2 * math.pi) - log_tau - _edge_terms(curvature).sum()) / 2
+    return correction, _is_near_gaussian(*lax.stop_gradient((beliefs, correction)), same_block, is_forced)
+
+
+def _edge_terms(curvature: Curvature) -> Array:
+    """log |(1 − 2B) / (1 − B)²|, written so that n² small beliefs do not add up their rounding."""
+    beliefs = curvature.beliefs.pairs
+    complements = jnp.maximum(curvature.complements, jnp.finfo(beliefs.dtype).eps)
+    is_small = curvature.stiffening == 0
+    small_odds = jnp.where(is_small, beliefs / complements, 0)
+    return jnp.where(is_small, jnp.log1p(-(small_odds**2)), jnp.log(jnp.abs(curvature.denominators) / complements**2))
+
+
+def _is_near_gaussian(beliefs: Array, correction: Array, same_block: Array, is_forced: Array) -> Array:
     """Whether the fluctuations are near enough to Gaussian.
 
     A uniform block of k rows errs by about 0.1/k. The error grows with the beliefs' concentration, and with the
     correction's excess over the uniform block's, which signals a soft mode.
     """
-    sizes = together.sum(1, dtype=beliefs.dtype)
-    share = jnp.where(sizes > 1, 1 / sizes, 0)  # sums to 1 over each block
-    mixing = jnp.matmul(beliefs, beliefs.T, precision=lax.Precision.HIGHEST) - together / sizes
-    excess = correction - (share * jnp.log(2 * math.pi * sizes / math.e)).sum() / 2
-    risk = (share**2).sum() * (1 + jnp.trace(mixing) + 4 * excess)
+    block_size = same_block.sum(1, dtype=beliefs.dtype)
+    share = jnp.where(block_size > 1, 1 / block_size, 0)  # sums to 1 over each block
+    # Its eigenvalues are the squares of B's singular values, without each block's first, which is 1.
+    mixing = jnp.matmul(beliefs, beliefs.T, precision=lax.Precision.HIGHEST) - same_block / block_size
+    uniform_correction = (share * jnp.log(2 * math.pi * block_size / math.e)).sum() / 2
+    risk = (share**2).sum() * (1 + jnp.trace(mixing) + 4 * (correction - uniform_correction))
+
     for _ in range(3):
         mixing = jnp.matmul(mixing, mixing, precision=lax.Precision.HIGHEST)
-    is_mixed = (mixing**2).sum() < _MAX_SLOW_MODE**16
+    is_mixed = (mixing**2).sum() < _MAX_SLOW_MODE**16  # the sum of the eigenvalues' 16th powers
+
     # Bethe has a hard assignment or a tie in every block of two, and in a block of one that is not forced.
-    return (risk < _MAX_RISK) & is_mixed & (forced | (sizes > 2)).all()
-
-
-@compiled
-def _corrected(point: FixedPoint, bounds: Bounds, forced: Array, mates: tuple[Array, Array]) -> Corrected:
-    lower, upper = bounds
-    correction, in_range = over_items(_correction, point.value.ndim)(point.beliefs.pairs, forced, mates)
-    value = point.value + jnp.where(jnp.isfinite(correction), correction, 0)
-    value = jnp.where(value > upper, upper, jnp.where(value >= lower, value, lower))
-    reliable = (in_range & (point.residual <= DEFAULT_TOL[value.dtype]) & jnp.isfinite(correction)) | (
-        upper <= lower + _NARROW_BOUNDS
-    )
-    return Corrected(value, reliable)
+    return (risk < _MAX_RISK) & is_mixed & (is_forced | (block_size > 2)).all()
 
 
 @with_default_settings
 def log_permanent_corrected(
-    weights: Any,
+    weights: MatrixLike,
     *,
     from_logits: bool = False,
-    row_mask: Any = None,
-    col_mask: Any = None,
-    tol: Any = None,
-    max_iter: Any = None,
-    damping: Any = 0.0,
-    init: Any = None,
+    row_mask: ArrayLike | None = None,
+    col_mask: ArrayLike | None = None,
+    tol: ArrayLike | None = None,
+    max_iter: ArrayLike | None = None,
+    damping: ArrayLike = 0.0,
+    init: ArrayLike | None = None,
 ) -> Corrected:
     """The Bethe log-permanent of each square matrix with a determinant loop correction, in O(n³).
 
     On dense matrices it is within about 0.1/n of the true value. That accuracy is measured, not proved: read
-    `reliable`. The value is differentiable. The arguments are those of `solve`.
+    `reliable`. The value is differentiable.
+
+    Args:
+        weights: `(..., n, n)` non-negative matrices, or a `Sparse`, BCOO or SciPy matrix, which is made dense. Leading
+            axes are a batch.
+        from_logits: whether `weights` holds logarithms; -inf then forbids a pair.
+        row_mask: `(..., n)` booleans. The result is that of the submatrix, whatever the padding holds.
+        col_mask: `(..., n)` booleans, which must keep as many columns as `row_mask` keeps rows.
+        tol: the disagreement between row and column beliefs at which belief propagation stops. The default is 1e-4 in
+            float32 and 1e-9 in float64.
+        max_iter: the most sweeps that a matrix gets. The default is 5,000, and 100,000 for sparse input.
+        damping: the share, in [0, 1), of the old log-message that is kept in each sweep.
+        init: `(..., n, n)` the `messages` of an earlier `Solution`, as a warm start; `(..., e)` for a `Sparse` or BCOO.
+
+    Returns:
+        A `Corrected`, with the log-permanent and whether it is `reliable`, each `(...,)`.
 
     Example:
         >>> import jax.numpy as jnp, jaxperm
@@ -124,7 +156,6 @@ def log_permanent_corrected(
     """
     arguments = check_arguments(weights, from_logits, row_mask, col_mask)
     arguments.require_square("log_permanent_corrected")
-    found = bethe_and_bounds(
-        arguments, check_config(arguments, "bethe", tol, max_iter, damping, init), Outputs(beliefs=True)
-    )
-    return checked(_corrected(*found), found[0].converged)
+    config = check_config(arguments, "bethe", tol, max_iter, damping, init)
+    point, enclosure = bethe_and_bounds(arguments, config, Outputs(beliefs=True))
+    return checked(_corrected(point, enclosure), point.converged)

@@ -1,7 +1,13 @@
-"""An unbiased estimate of the permanent by sequential importance sampling."""
+"""An unbiased estimate of the permanent by sequential importance sampling.
+
+For N draws from `proposal.py`, with importance weights w:
+
+    per W ≈ Σ w / N        effective sample size  ESS = (Σ w)² / Σ w²        Var log ≈ (N / ESS − 1) / (N − 1)
+"""
 
 import functools
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -15,16 +21,18 @@ from jaxperm._problem.arrays import as_count, as_key, is_readable
 from jaxperm._problem.checks import check_arguments
 from jaxperm._problem.diagnostics import first_of, warn
 from jaxperm._problem.problem import Edges, Problem, nan_unless
+from jaxperm._problem.types import ArrayLike, MatrixLike
 from jaxperm._runtime.batching import for_each_with_key
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.custom_jvp import with_custom_jvp
 from jaxperm._runtime.loops import repeat, while_loop
 from jaxperm._runtime.settings import with_default_settings
+from jaxperm._runtime.trees import map_arrays
 
 # Draws are made this many at a time, which bounds the memory.
 _CHUNK = 512
 # With fewer effective samples the draws have missed the heavy matchings: see benchmarks/reliability.py.
-LEAST_EFFECTIVE = 100
+MIN_EFFECTIVE_SAMPLES = 100
 
 
 class Sampled(NamedTuple):
@@ -42,107 +50,157 @@ class Sampled(NamedTuple):
     effective_samples: Array
 
 
-def _chances(edges: Edges, cols: Array, weights: Array) -> Edges:
-    """The weighted sum, over draws `(count, n)`, of their pairs and of each line's chance to be unmatched.
+class ImportanceSample(NamedTuple):
+    """The result for one matrix."""
 
-    That chance is taken given the rest of the draw. A mere count would miss it where it is small.
-    """
-    (n, m), dot = edges.pairs.shape, functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
-    rows = jax.vmap(lambda own: jnp.full(m, n).at[own].set(jnp.arange(n), mode="drop"))(cols)
-
-    def unmatched(edges: Edges, mates: Array, others: Array) -> Array:
-        most = jnp.finfo(weights.dtype).max / (2 * max(n, m))
-        odds = jnp.minimum(edges.pairs / jnp.maximum(edges.cols, jnp.finfo(weights.dtype).tiny), most)
-        own = odds.at[jnp.arange(len(odds)), mates].get(mode="fill", fill_value=0)
-        total = edges.rows + own + dot((others == len(odds)).astype(odds.dtype), odds.T)
-        return dot(weights, edges.rows / jnp.where(total > 0, total, 1))
-
-    pairs = jnp.zeros_like(edges.pairs).at[jnp.arange(n), cols].add(weights[:, None], mode="drop")
-    return Edges(pairs, unmatched(edges, cols, rows), unmatched(edges.transposed(), rows, cols))
+    log_value: Array  # ()
+    standard_error: Array  # ()
+    effective_samples: Array  # ()
+    marginals: Edges | None
 
 
-def average_draws(key: Array, proposal: Proposal, count: Any, edges: Edges | None = None) -> tuple[Any, ...]:
-    """The log-permanent that `count` draws give, its standard error, and the effective samples.
+class _Sums(NamedTuple):
+    """Over the draws so far, with the weights relative to the largest."""
 
-    Last come the marginals, if the proposal's weights are given as `edges`.
-    """
+    chunks: Array  # () how many are done
+    log_largest: Array  # ()
+    weights: Array  # () Σ w
+    squares: Array  # () Σ w²
+    choices: Edges | None  # Σ w for each pair, and for each unmatched line
+
+
+def importance_sample(
+    key: Array, proposal: Proposal, count: int | Array, edges: Edges | None = None
+) -> ImportanceSample:
+    """Average `count` draws. There are marginals if the proposal's weights are given as `edges`."""
     dtype = proposal.odds.dtype
     chunk = min(_CHUNK, count) if isinstance(count, int) else _CHUNK
 
-    def add_chunk(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        """Keeps the largest log-weight, and relative to it the sums of the weights, their squares and their choices."""
-        index, top, first, second, counts = state
-        cols, log_weights = draw(jax.random.fold_in(key, index), proposal, chunk)
-        log_weights = jnp.where(index * chunk + jnp.arange(chunk) < count, log_weights, -jnp.inf)
-        new_top = jnp.maximum(top, log_weights.max())
-        decay, weights = jnp.exp(top - new_top), jnp.exp(log_weights - new_top)
+    def add_chunk(last: _Sums) -> _Sums:
+        cols, log_weights = draw(jax.random.fold_in(key, last.chunks), proposal, chunk)
+        log_weights = jnp.where(last.chunks * chunk + jnp.arange(chunk) < count, log_weights, -jnp.inf)
+        log_largest = jnp.maximum(last.log_largest, log_weights.max())
+        decay = jnp.exp(last.log_largest - log_largest)
+        weights = jnp.exp(log_weights - log_largest)
+        choices = last.choices
         if edges is not None:
-            counts = jax.tree.map(lambda old, new: decay * old + new, counts, _chances(edges, cols, weights))
-        return index + 1, new_top, decay * first + weights.sum(), decay**2 * second + (weights**2).sum(), counts
+            choices = map_arrays(lambda old, new: decay * old + new, choices, _weighted_choices(edges, cols, weights))
+        return _Sums(
+            chunks=last.chunks + 1,
+            log_largest=log_largest,
+            weights=decay * last.weights + weights.sum(),
+            squares=decay**2 * last.squares + (weights**2).sum(),
+            choices=choices,
+        )
 
-    zero, counts = jnp.zeros((), dtype), jax.tree.map(jnp.zeros_like, edges)
-    start, reads = (
-        (jnp.int32(0), zero + jnp.finfo(dtype).min / 2, zero, zero, counts),
-        (proposal, jax.random.key_data(key)),
-    )
+    zero = jnp.zeros((), dtype)
+    start = _Sums(jnp.int32(0), zero + jnp.finfo(dtype).min / 2, zero, zero, map_arrays(jnp.zeros_like, edges))
+    reads = (proposal, jax.random.key_data(key))
     if isinstance(count, int):
-        last = repeat(-(-count // chunk), lambda _, state: add_chunk(state), start, reads=reads)
+        sums = repeat(math.ceil(count / chunk), lambda _, last: add_chunk(last), start, reads=reads)
     else:
-        last = while_loop(lambda state: state[0] * chunk < count, add_chunk, start, reads=reads)
-    (_, top, first, second, counts), count = last, jnp.asarray(count, dtype)
-
-    effective = jnp.minimum(first**2 / jnp.maximum(second, 1), count)
-    variance = (count / effective - 1) / jnp.maximum(count - 1, 1)
-    error = jnp.hypot(jnp.sqrt(variance), 1 / count)  # the draws cannot show matchings rarer than that
-    marginals = jax.tree.map(lambda x: x / jnp.maximum(first, 1), counts)
-    return proposal.shift + top + jnp.log(first / count), error, effective, marginals
+        sums = while_loop(lambda last: last.chunks * chunk < count, add_chunk, start, reads=reads)
+    return _summarise(sums, jnp.asarray(count, dtype), proposal.shift)
 
 
-def _estimate(key: Array, problem: Problem, num_samples: int) -> Sampled:
-    scaled = scale_by_support(problem)[0]
-    value, error, effective, _ = average_draws(key, build_proposal(scaled.weights), num_samples)
-    value = scaled.restore(value)
-    error = jnp.hypot(error, jnp.finfo(value.dtype).eps * jnp.abs(value))
-    failure = nan_unless(~jnp.isnan(scaled.offset), value.dtype)
-    return Sampled(value, *(jnp.where(jnp.isfinite(scaled.offset), x, failure) for x in (error, effective)))
+def _summarise(sums: _Sums, count: Array, shift: Array) -> ImportanceSample:
+    effective_samples = jnp.minimum(sums.weights**2 / jnp.maximum(sums.squares, 1), count)
+    variance = (count / effective_samples - 1) / jnp.maximum(count - 1, 1)
+    return ImportanceSample(
+        log_value=shift + sums.log_largest + jnp.log(sums.weights / count),
+        standard_error=jnp.hypot(jnp.sqrt(variance), 1 / count),  # the draws cannot show matchings rarer than that
+        effective_samples=effective_samples,
+        marginals=map_arrays(lambda x: x / jnp.maximum(sums.weights, 1), sums.choices),
+    )
 
 
-def _estimate_each(num_samples: int, key: Array, problem: Problem) -> Sampled:
+def _weighted_choices(edges: Edges, cols: Array, weights: Array) -> Edges:
+    """The weighted sum, over draws `(count, n)`, of their pairs and of each line's probability of being unmatched."""
+    n, m = edges.pairs.shape
+    rows = jax.vmap(lambda own: jnp.full(m, n).at[own].set(jnp.arange(n), mode="drop"))(cols)
+    return Edges(
+        jnp.zeros_like(edges.pairs).at[jnp.arange(n), cols].add(weights[:, None], mode="drop"),
+        _weighted_unmatched_rows(edges, cols, rows, weights),
+        _weighted_unmatched_rows(edges.transposed(), rows, cols, weights),
+    )
+
+
+def _weighted_unmatched_rows(edges: Edges, col_of_row: Array, row_of_col: Array, weights: Array) -> Array:
+    """Rao–Blackwellised: the probability is taken given the rest of the draw. A count would miss it where it is small.
+
+    Given the other rows, a row may stay unmatched, keep its column, or take one that is free.
+    """
+    n, m = edges.pairs.shape
+    limits = jnp.finfo(weights.dtype)
+    odds = jnp.minimum(edges.pairs / jnp.maximum(edges.cols, limits.tiny), limits.max / (2 * max(n, m)))
+    own_odds = odds.at[jnp.arange(n), col_of_row].get(mode="fill", fill_value=0)
+    free_odds = jnp.matmul((row_of_col == n).astype(odds.dtype), odds.T, precision=lax.Precision.HIGHEST)
+    total = edges.rows + own_odds + free_odds
+    return jnp.matmul(weights, edges.rows / jnp.where(total > 0, total, 1), precision=lax.Precision.HIGHEST)
+
+
+def _sample_one(num_samples: int, key: Array, problem: Problem) -> Sampled:
+    scaled, _, _ = scale_by_support(problem)
+    sample = importance_sample(key, build_proposal(scaled.weights), num_samples)
+    value = scaled.restore(sample.log_value)
+    error = jnp.hypot(sample.standard_error, jnp.finfo(value.dtype).eps * jnp.abs(value))
+
+    exists = jnp.isfinite(scaled.offset)
+    zero_or_nan = nan_unless(~jnp.isnan(scaled.offset), value.dtype)
+    return Sampled(
+        log_permanent=value,
+        standard_error=jnp.where(exists, error, zero_or_nan),
+        effective_samples=jnp.where(exists, sample.effective_samples, zero_or_nan),
+    )
+
+
+def _sample_each(num_samples: int, key: Array, problem: Problem) -> Sampled:
     n = problem.edges.pairs.shape[-1]
-    estimate = functools.partial(_estimate, num_samples=num_samples)
-    return for_each_with_key(estimate, key, problem, problem.batch_shape, n * max(n, 8 * _CHUNK))
+    sample_one = functools.partial(_sample_one, num_samples)
+    return for_each_with_key(sample_one, key, problem, problem.batch_shape, n * max(n, 8 * _CHUNK))
 
 
-def _no_derivative(*_: Any) -> Any:
+def _refuse_derivative(*_: object) -> NoReturn:
     raise TypeError(
         "log_permanent_sampled has no derivative: differentiate estimate or log_permanent, "
         "or pass its input through jax.lax.stop_gradient"
     )
 
 
-_estimate_all = with_custom_jvp(_estimate_each, _no_derivative)
+_sample_without_derivative = with_custom_jvp(_sample_each, _refuse_derivative)
 
 
 @functools.partial(compiled, static_argnames="num_samples")
 def _sampled(key: Array, arguments: Arguments, num_samples: int) -> Sampled:
-    return _estimate_all(num_samples, key, arguments.square_problem())
+    return _sample_without_derivative(num_samples, key, arguments.square_problem())
 
 
 @with_default_settings
 def log_permanent_sampled(
     key: Array,
-    weights: Any,
+    weights: MatrixLike,
     num_samples: int = 4096,
     *,
     from_logits: bool = False,
-    row_mask: Any = None,
-    col_mask: Any = None,
+    row_mask: ArrayLike | None = None,
+    col_mask: ArrayLike | None = None,
 ) -> Sampled:
     """Estimate the true log-permanent of each square matrix, with a standard error that falls as 1/√num_samples.
 
-    Matchings are drawn row by row from the Sinkhorn-scaled matrix, at O(n²) each. The memory does not grow with
-    `num_samples`, which must be static under `jit`. The other arguments are those of `solve`. On concrete input it
-    warns if fewer than 100 draws count, which is usual on large sparse matrices: use `estimate` for those.
+    Matchings are drawn row by row from the Sinkhorn-scaled matrix, at O(n²) each. On concrete input it warns if fewer
+    than 100 draws count, which is usual on large sparse matrices: use `estimate` for those.
+
+    Args:
+        key: one random key for the whole batch.
+        weights: `(..., n, n)` non-negative matrices, or a `Sparse`, BCOO or SciPy matrix, which is made dense. Leading
+            axes are a batch.
+        num_samples: the number of draws for each matrix, static under `jit`. The memory does not grow with it.
+        from_logits: whether `weights` holds logarithms; -inf then forbids a pair.
+        row_mask: `(..., n)` booleans. The result is that of the submatrix, whatever the padding holds.
+        col_mask: `(..., n)` booleans, which must keep as many columns as `row_mask` keeps rows.
+
+    Returns:
+        A `Sampled`, with the log-permanent, its standard error and the effective sample size, each `(...,)`.
 
     Example:
         >>> import jax, jax.numpy as jnp, jaxperm
@@ -156,12 +214,16 @@ def log_permanent_sampled(
     arguments.require_square("log_permanent_sampled")
     result = _sampled(key, arguments, num_samples)
     if is_readable(result):
-        # An error of 0 belongs to a matrix without a matching.
-        starved = (np.asarray(result.effective_samples) < LEAST_EFFECTIVE) & (np.asarray(result.standard_error) > 0)
-        if starved.any():
-            warn(
-                f"fewer than {LEAST_EFFECTIVE} effective samples on {starved.sum()} of {starved.size} matrices"
-                f"{first_of(starved)}, so the standard error cannot be trusted. "
-                "Use jaxperm.estimate, or raise num_samples."
-            )
+        _warn_of_few_effective_samples(result)
     return result
+
+
+def _warn_of_few_effective_samples(result: Sampled) -> None:
+    has_matching = np.asarray(result.standard_error) > 0  # without one, the error is 0
+    too_few = (np.asarray(result.effective_samples) < MIN_EFFECTIVE_SAMPLES) & has_matching
+    if too_few.any():
+        warn(
+            f"fewer than {MIN_EFFECTIVE_SAMPLES} effective samples on {too_few.sum()} of {too_few.size} matrices"
+            f"{first_of(too_few)}, so the standard error cannot be trusted. "
+            "Use jaxperm.estimate, or raise num_samples."
+        )

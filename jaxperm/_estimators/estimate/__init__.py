@@ -1,1 +1,13 @@
-"""The true permanent of a matrix too large for the exact sum, with a standard error."""
+"""The true permanent of a matrix too large for the exact sum, with a standard error.
+
+api          the public function, which sums a small matrix exactly
+guided       belief propagation scales each matrix and guides its estimate; the derivative
+dispatch     importance sampling or the frontier sum, for one matrix
+replicates   the mean of independent runs of the frontier sum, and its standard error
+frontier     one run: the forward and the backward pass. Its docstring explains the method
+states       one step of the forward pass: branch, merge, resample
+resampling   Fearnhead and Clifford's resampling
+steps        the edges in groups of four, with their look-ahead factors
+ordering     an order of the rows that keeps the frontier small
+xla          forms that are written for the compiler
+"""
