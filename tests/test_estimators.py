@@ -18,10 +18,10 @@ from jaxperm._runtime.settings import with_default_settings
 from tests import reference
 
 KEY = jax.random.key(0)
-exact, bounds, corrected, sampled = (
-    functools.partial(getattr(jaxperm, f"log_permanent_{name}"), from_logits=True)
-    for name in ("exact", "bounds", "corrected", "sampled")
-)
+exact = functools.partial(jaxperm.log_permanent_exact, from_logits=True)
+bounds = functools.partial(jaxperm.log_permanent_bounds, from_logits=True)
+corrected = functools.partial(jaxperm.log_permanent_corrected, from_logits=True)
+sampled = functools.partial(jaxperm.log_permanent_sampled, from_logits=True)
 
 
 @pytest.fixture(scope="module")
@@ -37,7 +37,8 @@ def derangements(n):
 def test_exact_is_brute_force_with_the_marginals_as_gradient(hard):
     logits, truth = hard
     assert_allclose(exact(logits), truth, 1e-6, 5e-4)
-    gradient, exists = jax.grad(lambda x: exact(x).sum())(logits), truth > -np.inf
+    gradient = jax.grad(lambda x: exact(x).sum())(logits)
+    exists = truth > -np.inf
     assert_allclose(gradient[exists], reference.marginals(logits[exists]), atol=3e-4)
     assert not gradient[~exists].any()
 
@@ -48,9 +49,11 @@ def test_exact_counts_derangements(n):
 
 
 def test_exact_on_large_hard_matrices_is_the_sum_of_its_blocks(hard, rng):
-    logits, truth = hard[0][::5], hard[1][::5]
+    logits, truth = (x[::5] for x in hard)
     both = np.full((len(logits), 14, 14), -np.inf)
-    both[:, :7, :7], both[:, 7:, 7:], both[:, :7, 7:] = logits, logits[::-1], 50
+    both[:, :7, :7] = logits
+    both[:, 7:, 7:] = logits[::-1]
+    both[:, :7, 7:] = 50
     assert_allclose(exact(both[:, rng.permutation(14)][:, :, rng.permutation(14)]), truth + truth[::-1], 1e-6, 2e-3)
 
 
@@ -117,16 +120,17 @@ def test_forced_edges_add_no_width_and_no_error(rng):
     assert result.reliable and abs(result.log_permanent - forced - jaxperm.log_permanent_exact(block)) < 0.3 / 9
 
 
-@pytest.mark.parametrize("n, wide", [(10, False), (100, False), (400, True)])
-def test_corrected_counts_derangements_within_its_promise(n, wide):
-    with float64(wide):  # at n = 400 the promise is six units in float32's last place
+@pytest.mark.parametrize("n, is_float64", [(10, False), (100, False), (400, True)])
+def test_corrected_counts_derangements_within_its_promise(n, is_float64):
+    with float64(is_float64):  # at n = 400 the promise is six units in float32's last place
         result = jaxperm.log_permanent_corrected(1 - np.eye(n))
     assert result.reliable and abs(float(result.log_permanent) - math.log(derangements(n))) < 0.3 / n
 
 
 def test_corrected_is_accurate_where_reliable_and_bounded_elsewhere(hard):
     logits, truth = hard
-    (value, reliable), (lower, upper) = corrected(logits), bounds(logits)
+    value, reliable = corrected(logits)
+    lower, upper = bounds(logits)
     assert 0.3 < reliable.mean() < 0.9 and reliable[:20].all()
     assert_allclose(value[reliable], truth[reliable], atol=0.15)
     assert (lower - 1e-3 <= value).all() and (value <= upper + 1e-3).all()
@@ -146,7 +150,8 @@ def test_corrected_and_bounds_match_finite_differences(rng, x64):
 
 @pytest.mark.parametrize("from_logits", [True, False])
 def test_corrected_and_bounds_have_finite_gradients_everywhere(from_logits, hard):
-    entries = hard[0] if from_logits else np.where(hard[0] < -20, 0, np.exp(hard[0].clip(max=10)))
+    logits, _ = hard
+    entries = logits if from_logits else np.where(logits < -20, 0, np.exp(logits.clip(max=10)))
 
     def total(x):
         return (corrected(x, from_logits=from_logits).log_permanent + sum(bounds(x, from_logits=from_logits))).sum()
@@ -172,7 +177,8 @@ def test_sampling_is_unbiased_even_with_two_draws():
 
 def test_sampling_every_family(hard):
     logits, truth = hard
-    result, exists = sampled(KEY, logits), truth > -np.inf
+    result = sampled(KEY, logits)
+    exists = truth > -np.inf
     assert_array_equal(result.log_permanent > -np.inf, exists)
     assert (np.abs(result.log_permanent[exists] - truth[exists]) < 6 * result.standard_error[exists] + 2e-3).all()
 
@@ -206,7 +212,9 @@ SQUARE_ONLY = [bounds, corrected, functools.partial(sampled, KEY)]
 
 @pytest.mark.parametrize("function", SQUARE_ONLY)
 def test_square_only_estimators_take_square_submatrices(function, rng):
-    logits, rows, cols = rng.normal(size=(7, 7)), np.arange(7) != 1, np.arange(7) != 4
+    logits = rng.normal(size=(7, 7))
+    rows = np.arange(7) != 1
+    cols = np.arange(7) != 4
     part = logits[rows][:, cols]
     logits[1] = np.nan
     masked = jax.jit(lambda rows: jax.vmap(lambda r: function(logits, row_mask=r, col_mask=cols)[0])(rows))
