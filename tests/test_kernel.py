@@ -11,7 +11,7 @@ from sklearn.svm import SVC
 
 import jaxperm
 from jaxperm import gram, log_kernel, nearest_psd
-from jaxperm._api import gram as _gram
+from jaxperm._api import gram_blocks
 from tests import reference
 
 
@@ -67,11 +67,16 @@ def test_gram_of_ragged_sets_against_brute_force(symmetric, rng):
 
 
 def test_blocks_cover_half_the_pairs_in_one_shape(rng, monkeypatch):
-    sets, shapes, solve = rng.random((90, 4, 2)), [], _gram._solve_block
-    monkeypatch.setattr(_gram, "_BLOCK_ENTRIES", 16 * 100)
-    monkeypatch.setattr(
-        _gram, "_solve_block", lambda block, *rest: shapes.append(block[0].shape) or solve(block, *rest)
-    )
+    sets = rng.random((90, 4, 2))
+    shapes = []
+    solve_block = gram_blocks._solve_block
+
+    def record_shape(block, *rest):
+        shapes.append(block.logits.shape)
+        return solve_block(block, *rest)
+
+    monkeypatch.setattr(gram_blocks, "_BLOCK_ENTRIES", 16 * 100)
+    monkeypatch.setattr(gram_blocks, "_solve_block", record_shape)
     result = gram(sets, normalize=False, log=True)
     assert shapes == [(100, 4, 4)] * 41  # 4,095 pairs
     assert_array_equal(result, result.T)

@@ -1,8 +1,13 @@
-"""The divergence of one distribution over matchings from another, as that of Bregman for the log-partition."""
+"""The divergence of one distribution over matchings from another, as the Bregman divergence of the log-partition:
+
+    KL(p ‖ q) = log Z_q − log Z_p − ⟨beliefs of p, logits of q − logits of p⟩
+
+It is +inf if some matching of p takes an edge that q forbids.
+"""
 
 from types import ModuleType
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -15,114 +20,152 @@ from jaxperm._problem.arithmetic import finite_or_zero
 from jaxperm._problem.arrays import is_readable
 from jaxperm._problem.config import Config
 from jaxperm._problem.layouts import layout_of
-from jaxperm._problem.problem import ROWS, Edges, Problem, nan_unless
+from jaxperm._problem.problem import ROWS, Edges, Pattern, Problem, nan_unless, present
 from jaxperm._problem.sparse import first_listings
 from jaxperm._runtime.batching import call_per_item, in_tiles_batch_last, over_items
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.loops import only_if
+from jaxperm._runtime.trees import map_arrays
 
 
-def require_alike(own: Arguments, other: Arguments) -> None:
+class _Comparison(NamedTuple):
+    divergence: Array  # (...,) over the edges that both allow
+    only_in_p: Edges  # which edges p allows and q forbids
+    has_only_in_p: Array  # (...,)
+
+
+def require_comparable(p: Arguments, q: Arguments) -> None:
     """Raise unless the fractions and the counts agree. Traced ones cannot be checked, and give NaN."""
-    if is_readable(own.fraction, other.fraction) and not _same_fraction(np, own, other).all():
+    if is_readable(p.fraction, q.fraction) and not _same_fraction(np, p, q).all():
         raise ValueError("kl_divergence needs the same fraction for both distributions")
-    lines = own.col_counts, own.col_mask, other.col_counts, other.col_mask
-    if is_readable(lines) and not _same_counts(np, own, other).all():
+    if is_readable(p.col_counts, p.col_mask, q.col_counts, q.col_mask) and not _same_counts(np, p, q).all():
         raise ValueError("kl_divergence needs the same col_counts for both distributions, but for masked columns")
 
 
-def _same_fraction(xp: ModuleType, own: Arguments, other: Arguments) -> Array:
-    return xp.equal(*(xp.asarray(1 if x.fraction is None else x.fraction) for x in (own, other)))
-
-
-def _same_counts(xp: ModuleType, own: Arguments, other: Arguments) -> Array:
-    same = xp.equal(*(xp.asarray(1 if x.col_counts is None else x.col_counts) for x in (own, other)))
-    for mask in (own.col_mask, other.col_mask):
-        same = same if mask is None else same | ~xp.asarray(mask)
-    return xp.atleast_1d(same).all(-1)
-
-
 @compiled
-def _are_alike(own: Arguments, other: Arguments) -> Array:
-    return _same_fraction(jnp, own, other) & _same_counts(jnp, own, other)
+def _are_comparable(p: Arguments, q: Arguments) -> Array:
+    return _same_fraction(jnp, p, q) & _same_counts(jnp, p, q)
 
 
-def kl_divergence(first: Arguments, second: Arguments, configs: tuple[Config, Config]) -> tuple[Array, Array]:
-    """For logits of one shape and batch. Also which matrices converged."""
-    own, value, beliefs, converged = methods.reduced(first.problem(), configs[0], with_beliefs=True)
-    other, other_value, _, other_converged = methods.reduced(second.problem(), configs[1])
-    divergence, clashes, has_clash = _compare(own, other, beliefs, value, other_value, _are_alike(first, second))
-    if not is_readable(has_clash) or has_clash.any():
-        divergence = _infinite_where_taken(divergence, own, clashes, has_clash)
-    return divergence, converged & other_converged
+def _same_fraction(xp: ModuleType, p: Arguments, q: Arguments) -> Array:
+    """`xp` is NumPy for a check on the host, or `jax.numpy` for one in the program."""
+    p_fraction = xp.asarray(1 if p.fraction is None else p.fraction)
+    q_fraction = xp.asarray(1 if q.fraction is None else q.fraction)
+    is_same: Array = xp.equal(p_fraction, q_fraction)
+    return is_same
+
+
+def _same_counts(xp: ModuleType, p: Arguments, q: Arguments) -> Array:
+    p_counts = xp.asarray(1 if p.col_counts is None else p.col_counts)
+    q_counts = xp.asarray(1 if q.col_counts is None else q.col_counts)
+    is_same: Array = xp.atleast_1d(xp.equal(p_counts, q_counts))
+    for mask in (p.col_mask, q.col_mask):
+        if mask is not None:
+            is_same = is_same | ~xp.asarray(mask)
+    return is_same.all(-1)
+
+
+def kl_divergence(p: Arguments, q: Arguments, p_config: Config, q_config: Config) -> methods.Value:
+    """For logits of one shape and batch."""
+    p_solved = methods.reduced(p.problem(), p_config, with_beliefs=True)
+    q_solved = methods.reduced(q.problem(), q_config)
+    beliefs = present(p_solved.beliefs)
+    comparison = _compare(
+        p_solved.problem, q_solved.problem, beliefs, p_solved.value, q_solved.value, _are_comparable(p, q)
+    )
+    divergence = comparison.divergence
+    if not is_readable(comparison.has_only_in_p) or comparison.has_only_in_p.any():
+        divergence = _infinite_outside_support(comparison, p_solved.problem)
+    return methods.Value(divergence, p_solved.converged & q_solved.converged)
 
 
 @compiled
 def _compare(
-    own: Problem, other: Problem, beliefs: Edges, value: Array, other_value: Array, are_alike: Array
-) -> tuple[Array, Edges, Array]:
-    """The divergence over the edges that both allow; those that only `own` allows; and which matrices have any."""
-    theirs = _logits_at(own, other)
-    if not own.edges.has_slack:
-        theirs = Edges(theirs.pairs)
-    elif not theirs.has_slack:
-        theirs = Edges(theirs.pairs, *(jnp.full_like(line, -jnp.inf) for line in own.edges[1:]))
-    clashes = jax.tree.map(lambda x, y: (x > -jnp.inf) & (y == -jnp.inf), own.edges, theirs)
+    p: Problem, q: Problem, beliefs: Edges, p_value: Array, q_value: Array, are_comparable: Array
+) -> _Comparison:
+    q_logits = _logits_on_edges_of(p, q)
+    only_in_p = map_arrays(lambda p_logit, q_logit: (p_logit > -jnp.inf) & (q_logit == -jnp.inf), p.edges, q_logits)
+    expected = _expected_difference(p, beliefs, q_logits, q.counts)
 
-    def difference(x: Array, y: Array, belief: Array) -> Array:
-        counts = (belief > 0) & (y > -jnp.inf)
-        return jnp.where(counts, y, 0) - jnp.where(counts, x, 0)
-
-    # A row's beliefs add up to 1 only within `tol`, which would let a large constant along it through.
-    changes = jax.tree.map(difference, own.edges, theirs, beliefs)
-    by_pair = own.all_copies(Edges(beliefs.pairs)).pairs
-    mass, mean = (own.line_sums(by_pair * x, ROWS) for x in (1, changes.pairs))
-    if beliefs.has_slack:
-        mass, mean = mass + beliefs.rows, mean + beliefs.rows * changes.rows
-    expected = (mean / jnp.where(mass > 0, mass, 1)).sum(-1)
-    if beliefs.has_slack:
-        expected += (own.all_copies(beliefs).cols * changes.cols).sum(-1)
-        # A masked column has one copy, however many the other distribution gives it.
-        more_copies = (1 if other.counts is None else other.counts) - (1 if own.counts is None else own.counts)
-        expected += (more_copies * beliefs.cols * finite_or_zero(theirs.cols)).sum(-1)
-
-    exist = (value != -jnp.inf) & (other_value != -jnp.inf)
-    divergence = jnp.where(exist, other_value, 0) - jnp.where(exist, value + expected, 0)
+    have_matchings = (p_value != -jnp.inf) & (q_value != -jnp.inf)
+    divergence = jnp.where(have_matchings, q_value, 0) - jnp.where(have_matchings, p_value + expected, 0)
     divergence -= lax.stop_gradient(jnp.minimum(divergence, 0))  # only rounding makes it negative
-    is_valid = ~jnp.isnan(value) & ~jnp.isnan(other_value) & are_alike
-    return divergence + nan_unless(is_valid, divergence.dtype), clashes, own.total(clashes) > 0
+    is_valid = ~jnp.isnan(p_value) & ~jnp.isnan(q_value) & are_comparable
+    divergence += nan_unless(is_valid, divergence.dtype)
+    return _Comparison(divergence, only_in_p, p.total(only_in_p) > 0)
 
 
-def _logits_at(own: Problem, other: Problem) -> Edges:
-    """The other's logits, at the pairs that `own` stores."""
-    if own.pattern is None or other.pattern is None:
-        return other.edges._replace(pairs=own.gather(other.dense().edges.pairs, -jnp.inf))
+def _expected_difference(p: Problem, beliefs: Edges, q_logits: Edges, q_counts: Array | None) -> Array:
+    """⟨beliefs of p, logits of q − logits of p⟩, over the edges that both allow."""
 
-    def look_up(logits: Array, *indices: Array) -> Array:
-        rows, cols = (
-            jnp.append(jnp.where(logits > -jnp.inf, indices[0], -1), indices[2]),
-            jnp.append(indices[1], indices[3]),
-        )
-        return logits.at[call_per_item(first_listings, rows, cols)[len(logits) :]].get(mode="fill", fill_value=-jnp.inf)
+    def subtract(p_logit: Array, q_logit: Array, belief: Array) -> Array:
+        is_shared = (belief > 0) & (q_logit > -jnp.inf)
+        return jnp.where(is_shared, q_logit, 0) - jnp.where(is_shared, p_logit, 0)
 
-    indices = other.pattern.rows, other.pattern.cols, own.pattern.rows, own.pattern.cols
-    return other.edges._replace(pairs=over_items(look_up, len(own.batch_shape))(other.edges.pairs, *indices))
+    difference = map_arrays(subtract, p.edges, q_logits, beliefs)
+    marginals = p.all_copies(beliefs)
+    row_mass = p.line_sums(marginals.pairs, ROWS)
+    row_total = p.line_sums(marginals.pairs * difference.pairs, ROWS)
+    if beliefs.has_slack:
+        row_mass += marginals.rows
+        row_total += marginals.rows * difference.rows
+    # A row's beliefs add up to 1 only within `tol`, which would let a large constant along it through.
+    expected = (row_total / jnp.where(row_mass > 0, row_mass, 1)).sum(-1)
+    if beliefs.has_slack:
+        expected += (marginals.cols * difference.cols).sum(-1)
+        # A column that p masks has one copy, however many q gives it.
+        extra_copies = (1 if q_counts is None else q_counts) - (1 if p.counts is None else p.counts)
+        expected += (extra_copies * beliefs.cols * finite_or_zero(q_logits.cols)).sum(-1)
+    return expected
+
+
+def _logits_on_edges_of(p: Problem, q: Problem) -> Edges:
+    """The logits of q, in the shapes of `p.edges`."""
+    if p.pattern is None or q.pattern is None:
+        pairs = p.gather(q.dense().edges.pairs, -jnp.inf)
+    else:
+        pairs = over_items(_look_up, len(p.batch_shape))(q.edges.pairs, q.pattern, p.pattern)
+    if not p.edges.has_slack:
+        return Edges(pairs)
+    if not q.edges.has_slack:
+        return Edges(pairs, jnp.full_like(p.edges.rows, -jnp.inf), jnp.full_like(p.edges.cols, -jnp.inf))
+    return Edges(pairs, q.edges.rows, q.edges.cols)
+
+
+def _look_up(logits: Array, listed: Pattern, wanted: Pattern) -> Array:
+    """One sparse matrix's logits at the wanted pairs; -inf where it has none."""
+    allowed_rows = jnp.where(logits > -jnp.inf, listed.rows, -1)
+    rows = jnp.append(allowed_rows, wanted.rows)
+    cols = jnp.append(listed.cols, wanted.cols)
+    # A wanted pair that is not among the listed ones finds itself, at an index beyond the logits.
+    index = call_per_item(first_listings, rows, cols)[len(logits) :]
+    return logits.at[index].get(mode="fill", fill_value=-jnp.inf)
 
 
 @compiled
-def _infinite_where_taken(divergence: Array, own: Problem, clashes: Edges, has_clash: Array) -> Array:
-    """The beliefs cannot tell which edges some matching takes, since they underflow. The structure can."""
+def _infinite_outside_support(comparison: _Comparison, p: Problem) -> Array:
+    """The divergence, with +inf where a matching of p takes an edge that q forbids."""
+    is_wanted = comparison.has_only_in_p & ~jnp.isnan(comparison.divergence)
+    inputs = (lax.stop_gradient(p), comparison.only_in_p, is_wanted)
+    is_infinite = in_tiles_batch_last(_some_matching_takes, inputs, is_wanted.ndim, p.pair_shape)
+    return jnp.where(is_infinite, jnp.inf, comparison.divergence)
 
-    def is_taken(tile: tuple[Problem, Edges, Array]) -> Array:
-        (problem, clashes, wanted), layout = tile, layout_of(tile[0])
 
-        def look(_: Array) -> Array:
-            best = match_tile(layout, problem.marked_logits(), wanted)
-            kept = precondition_by_matching(layout, best, keep_negligible=True).logits
-            pairs, *lines = jax.tree.leaves(jax.tree.map(lambda x, clash: (x > -jnp.inf) & clash, kept, clashes))
-            return best.feasible & jnp.concatenate([layout.max(pairs.astype(jnp.int32), ROWS) > 0, *lines]).any(0)
+def _some_matching_takes(tile: tuple[Problem, Edges, Array]) -> Array:
+    """For the wanted matrices of a tile, whether any of the marked edges lies in a matching.
 
-        return only_if(wanted.any(), look, wanted, reads=tile)
+    The beliefs cannot tell, since they underflow. The Dulmage–Mendelsohn decomposition can.
+    """
+    problem, is_marked, is_wanted = tile
+    layout = layout_of(problem)
 
-    inputs = lax.stop_gradient(own), clashes, has_clash & ~jnp.isnan(divergence)
-    return jnp.where(in_tiles_batch_last(is_taken, inputs, has_clash.ndim, own.pair_shape), jnp.inf, divergence)
+    def search(_: Array) -> Array:
+        best = match_tile(layout, problem.marked_logits(), is_wanted)
+        support = precondition_by_matching(layout, best, keep_negligible=True).logits
+        is_taken = map_arrays(lambda logit, marked: (logit > -jnp.inf) & marked, support, is_marked)
+        by_line = [layout.max(is_taken.pairs.astype(jnp.int32), ROWS) > 0]
+        if is_taken.has_slack:
+            by_line += [is_taken.rows, is_taken.cols]
+        return best.feasible & jnp.concatenate(by_line).any(0)
+
+    return only_if(is_wanted.any(), search, is_wanted, reads=tile)

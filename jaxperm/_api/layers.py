@@ -1,20 +1,24 @@
-"""Soft assignments as layers of a model: the marginals, and their logarithms."""
+"""Soft assignments as layers of a model: the marginals, and their logarithms.
 
-from typing import Any, NamedTuple
+The marginals are the gradient of the log-permanent in the logits.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxperm._api import methods
 from jaxperm._bp.log_domain import log_beliefs
 from jaxperm._estimators.exact.api import exact_log_beliefs
 from jaxperm._problem.arguments import Arguments
+from jaxperm._problem.arrays import AnyArray
 from jaxperm._problem.checks import check_arguments
 from jaxperm._problem.config import Config, check_config
 from jaxperm._problem.diagnostics import checked
-from jaxperm._problem.padding import Padding, pad_for
-from jaxperm._problem.problem import COLS, ROWS, SIDES, Edges, Problem, nan_unless
+from jaxperm._problem.padding import pad_for
+from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, nan_unless
+from jaxperm._problem.types import ArrayLike, MatrixLike
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.settings import with_default_settings
 
@@ -33,63 +37,54 @@ class LogMarginals(NamedTuple):
     unmatched_cols: Array
 
 
-def _prepare(caller: str, arguments: Arguments, *options: Any) -> tuple[Padding, Config]:
-    config = check_config(arguments, *options)
-    arguments.require_room_for_results(caller)
-    padding = pad_for(config, arguments)
-    return padding, padding.config(config)
-
-
-def _marginals(arguments: Arguments, config: Config) -> tuple[Array, Array]:
-    problem = arguments.problem()
-    _, beliefs, converged = methods.value_and_beliefs(problem, config)
-    return arguments.publish_beliefs(problem, beliefs), converged
-
-
-def _log_marginals(arguments: Arguments, config: Config) -> tuple[LogMarginals, Any]:
-    problem = arguments.problem().in_logits()
-    if config.is_exact:
-        return _publish_logs(arguments, problem, exact_log_beliefs(problem, config.copies)), np.True_
-    logs, converged = log_beliefs(problem, config)
-    return _publish_logs(arguments, problem, logs), converged
-
-
-@compiled
-def _publish_logs(arguments: Arguments, problem: Problem, logs: Edges) -> LogMarginals:
-    lines: Any = logs[1:]
-    if not logs.has_slack:
-        never = nan_unless(problem.total(jnp.isnan(logs.pairs)) == 0, logs.pairs.dtype)[..., None] - jnp.inf
-        lines = tuple(jnp.broadcast_to(never, (*problem.batch_shape, size)) for size in problem.shape)
-    rows, cols = (lines[side][..., : arguments.shape[side]] for side in SIDES)
-    pairs = logs.pairs
-    if problem.counts is not None:
-        pairs += problem.broadcast(jnp.log(problem.counts.astype(pairs.dtype)), COLS)
-    return LogMarginals(arguments.publish(problem, pairs, -jnp.inf), rows, cols)
-
-
 @with_default_settings
 def marginals(
-    weights: Any,
+    weights: MatrixLike,
     *,
     method: str = "bethe",
     from_logits: bool = False,
-    row_mask: Any = None,
-    col_mask: Any = None,
-    unmatched_rows: Any = None,
-    unmatched_cols: Any = None,
-    col_counts: Any = None,
-    fraction: Any = 1.0,
-    tol: Any = None,
-    max_iter: Any = None,
-    damping: Any = 0.0,
-    init: Any = None,
+    row_mask: ArrayLike | None = None,
+    col_mask: ArrayLike | None = None,
+    unmatched_rows: ArrayLike | None = None,
+    unmatched_cols: ArrayLike | None = None,
+    col_counts: ArrayLike | None = None,
+    fraction: ArrayLike = 1.0,
+    tol: ArrayLike | None = None,
+    max_iter: ArrayLike | None = None,
+    damping: ArrayLike = 0.0,
+    init: ArrayLike | None = None,
 ) -> Array:
     """The belief that row i is matched to column j: `(..., n, m)` gives `(..., n, m)`.
 
     A row or column falls short of 1 by the belief that it is unmatched. Derivatives come from the fixed point, in
     both modes. At the default `fraction` of 1 the beliefs of a peaked matrix are often a hard assignment, with
     derivative 0, so give `fraction=0.8` to train through them. `method="exact"` gives the true marginals, up to 26 on
-    the smaller side. The other arguments are those of `solve`.
+    the smaller side.
+
+    Args:
+        weights: `(..., n, m)` non-negative matrices, or a `Sparse`, BCOO or SciPy matrix. Leading axes are a batch.
+        method: "bethe" at any size, or "exact" up to 26 on the smaller side.
+        from_logits: whether `weights` and both `unmatched_*` are logarithms; -inf then forbids a pair.
+        row_mask: `(..., n)` booleans, True for the rows that take part. The result is that of the submatrix, whatever
+            the padding holds.
+        col_mask: `(..., m)` booleans, True for the columns that take part.
+        unmatched_rows: the weight of leaving each row out, broadcast to `(..., n)`.
+        unmatched_cols: the weight of leaving each column out, broadcast to `(..., m)`. With one of the two given, the
+            other side is matched in full. With neither, the smaller side is.
+        col_counts: `(..., m)` non-negative integers. Column j stands for that many copies of itself, at no extra cost
+            to belief propagation. Marginals are summed over the copies, and `unmatched_cols` is the weight of each.
+        fraction: from 0, Sinkhorn's scaling, to 1, Bethe's approximation, broadcast to the batch. Below 1 the beliefs
+            are softer. The exact method takes only 1.
+        tol: the disagreement between row and column beliefs at which a matrix stops, broadcast to the batch. The
+            default is 1e-4 in float32 and 1e-9 in float64.
+        max_iter: the most sweeps that a matrix gets, broadcast to the batch. The default is 5,000, and 100,000 for
+            sparse input.
+        damping: the share, in [0, 1), of the old log-message that is kept in each sweep, broadcast to the batch.
+        init: `(..., n, m)` the `messages` of an earlier `Solution`, as a warm start; `(..., e)` for a `Sparse` or BCOO
+            matrix.
+
+    Returns:
+        `(..., n, m)` probabilities; `(..., e)` for a `Sparse` or BCOO matrix.
 
     Example:
         >>> import jaxperm
@@ -99,31 +94,57 @@ def marginals(
     arguments = check_arguments(
         weights, from_logits, row_mask, col_mask, unmatched_rows, unmatched_cols, fraction, col_counts
     )
-    padding, config = _prepare("marginals", arguments, method, tol, max_iter, damping, init)
-    return padding.crop_pairs(checked(*_marginals(padding.arguments, config)))
+    config = check_config(arguments, method, tol, max_iter, damping, init)
+    arguments.require_room_for_results("marginals")
+    return compute_marginals(arguments, config)
 
 
 @with_default_settings
 def log_marginals(
-    weights: Any,
+    weights: MatrixLike,
     *,
     method: str = "bethe",
     from_logits: bool = False,
-    row_mask: Any = None,
-    col_mask: Any = None,
-    unmatched_rows: Any = None,
-    unmatched_cols: Any = None,
-    col_counts: Any = None,
-    fraction: Any = 1.0,
-    tol: Any = None,
-    max_iter: Any = None,
-    damping: Any = 0.0,
-    init: Any = None,
+    row_mask: ArrayLike | None = None,
+    col_mask: ArrayLike | None = None,
+    unmatched_rows: ArrayLike | None = None,
+    unmatched_cols: ArrayLike | None = None,
+    col_counts: ArrayLike | None = None,
+    fraction: ArrayLike = 1.0,
+    tol: ArrayLike | None = None,
+    max_iter: ArrayLike | None = None,
+    damping: ArrayLike = 0.0,
+    init: ArrayLike | None = None,
 ) -> LogMarginals:
     """The logarithms of `marginals`, and of the probabilities that each row and each column stays unmatched.
 
     They are computed in the log domain, so that a cross-entropy on them is finite and pulls even on a confidently
-    wrong prediction. docs/numerics.md says how exact they are far below `tol`. The arguments are those of `marginals`.
+    wrong prediction. docs/numerics.md says how exact they are far below `tol`.
+
+    Args:
+        weights: `(..., n, m)` non-negative matrices, or a `Sparse`, BCOO or SciPy matrix. Leading axes are a batch.
+        method: "bethe" at any size, or "exact" up to 26 on the smaller side.
+        from_logits: whether `weights` and both `unmatched_*` are logarithms; -inf then forbids a pair.
+        row_mask: `(..., n)` booleans, True for the rows that take part. The result is that of the submatrix, whatever
+            the padding holds.
+        col_mask: `(..., m)` booleans, True for the columns that take part.
+        unmatched_rows: the weight of leaving each row out, broadcast to `(..., n)`.
+        unmatched_cols: the weight of leaving each column out, broadcast to `(..., m)`. With one of the two given, the
+            other side is matched in full. With neither, the smaller side is.
+        col_counts: `(..., m)` non-negative integers. Column j stands for that many copies of itself, at no extra cost
+            to belief propagation. Marginals are summed over the copies, and `unmatched_cols` is the weight of each.
+        fraction: from 0, Sinkhorn's scaling, to 1, Bethe's approximation, broadcast to the batch. Below 1 the beliefs
+            are softer. The exact method takes only 1.
+        tol: the disagreement between row and column beliefs at which a matrix stops, broadcast to the batch. The
+            default is 1e-4 in float32 and 1e-9 in float64.
+        max_iter: the most sweeps that a matrix gets, broadcast to the batch. The default is 5,000, and 100,000 for
+            sparse input.
+        damping: the share, in [0, 1), of the old log-message that is kept in each sweep, broadcast to the batch.
+        init: `(..., n, m)` the `messages` of an earlier `Solution`, as a warm start; `(..., e)` for a `Sparse` or BCOO
+            matrix.
+
+    Returns:
+        `LogMarginals`: `(..., n, m)` for the pairs, `(..., n)` for the rows and `(..., m)` for the columns.
 
     Example:
         >>> import jaxperm
@@ -134,6 +155,50 @@ def log_marginals(
     arguments = check_arguments(
         weights, from_logits, row_mask, col_mask, unmatched_rows, unmatched_cols, fraction, col_counts
     )
-    padding, config = _prepare("log_marginals", arguments, method, tol, max_iter, damping, init)
-    pairs, rows, cols = checked(*_log_marginals(padding.arguments, config))
-    return LogMarginals(padding.crop_pairs(pairs), padding.crop_line(rows, ROWS), padding.crop_line(cols, COLS))
+    config = check_config(arguments, method, tol, max_iter, damping, init)
+    arguments.require_room_for_results("log_marginals")
+    return _compute_log_marginals(arguments, config)
+
+
+def compute_marginals(arguments: Arguments, config: Config) -> Array:
+    """`marginals` for checked arguments."""
+    padding = pad_for(config, arguments)
+    problem = padding.arguments.problem()
+    solved = methods.value_and_beliefs(problem, padding.config(config))
+    padded = padding.arguments.publish_beliefs(problem, solved.beliefs)
+    cropped: Array = padding.crop_pairs(padded)
+    return checked(cropped, solved.converged)
+
+
+def _compute_log_marginals(arguments: Arguments, config: Config) -> LogMarginals:
+    padding = pad_for(config, arguments)
+    problem = padding.arguments.problem().in_logits()
+    converged: AnyArray
+    if config.is_exact:
+        logs = exact_log_beliefs(problem, config.copies)
+        converged = methods.ALWAYS_CONVERGED
+    else:
+        logs, converged = log_beliefs(problem, padding.config(config))
+    padded = _publish_logs(padding.arguments, problem, logs)
+    cropped = LogMarginals(
+        pairs=padding.crop_pairs(padded.pairs),
+        unmatched_rows=padding.crop_line(padded.unmatched_rows, ROWS),
+        unmatched_cols=padding.crop_line(padded.unmatched_cols, COLS),
+    )
+    return checked(cropped, converged)
+
+
+@compiled
+def _publish_logs(arguments: Arguments, problem: Problem, logs: Edges) -> LogMarginals:
+    """In the caller's layout, with each pair's probability summed over the copies of its column."""
+    if not logs.has_slack:
+        is_valid = problem.total(jnp.isnan(logs.pairs)) == 0
+        never = nan_unless(is_valid, logs.pairs.dtype)[..., None] - jnp.inf
+        rows = jnp.broadcast_to(never, (*problem.batch_shape, problem.shape[ROWS]))
+        cols = jnp.broadcast_to(never, (*problem.batch_shape, problem.shape[COLS]))
+        logs = Edges(logs.pairs, rows, cols)
+    pairs = logs.pairs
+    if problem.counts is not None:
+        pairs += problem.broadcast(jnp.log(problem.counts.astype(pairs.dtype)), COLS)
+    n, m = arguments.shape
+    return LogMarginals(arguments.publish(problem, pairs, -jnp.inf), logs.rows[..., :n], logs.cols[..., :m])

@@ -1,46 +1,34 @@
-"""Losses for learning with matchings: one value for each example, not reduced."""
+"""Losses for learning with matchings: one value for each example, not reduced.
 
-import dataclasses
-from typing import Any
+`likelihood.py` computes `matching_loss`, and `soft_minimum.py` computes `set_loss`.
+"""
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxperm._api import methods
 from jaxperm._api.assignments import as_assignment, require_matching
-from jaxperm._api.matching import log_prob
-from jaxperm._assignment.max_weight import max_weight_matching
-from jaxperm._bp.entropy import derivative_in_fraction
+from jaxperm._api.likelihood import log_prob
+from jaxperm._api.soft_minimum import soft_minimum
 from jaxperm._problem import arrays
-from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.checks import check_arguments, check_costs
-from jaxperm._problem.config import Config, check_config, require_plain_numbers
+from jaxperm._problem.config import check_config, require_plain_numbers
 from jaxperm._problem.diagnostics import checked
 from jaxperm._problem.padding import pad_for
-from jaxperm._problem.problem import Edges, Problem, nan_unless, per_matrix
-from jaxperm._runtime.batching import over_batch
-from jaxperm._runtime.compilation import compiled
-from jaxperm._runtime.custom_jvp import dense_tangent, is_constant, no_tangent, with_custom_jvp
-from jaxperm._runtime.loops import only_if
+from jaxperm._problem.types import ArrayLike, MatrixLike
 from jaxperm._runtime.settings import with_default_settings
-
-_HEADROOM = 2.0**-24  # a logit within this share of the dtype's largest number could overflow in a sum
 
 
 @with_default_settings
 def matching_loss(
-    logits: Any,
-    assignment: Any,
+    logits: MatrixLike,
+    assignment: ArrayLike,
     *,
     method: str = "bethe",
-    row_mask: Any = None,
-    col_mask: Any = None,
-    unmatched_rows: Any = None,
-    unmatched_cols: Any = None,
-    col_counts: Any = None,
-    fraction: Any = 1.0,
+    row_mask: ArrayLike | None = None,
+    col_mask: ArrayLike | None = None,
+    unmatched_rows: ArrayLike | None = None,
+    unmatched_cols: ArrayLike | None = None,
+    col_counts: ArrayLike | None = None,
+    fraction: ArrayLike = 1.0,
     tol: float | None = None,
     max_iter: int | None = None,
 ) -> Array:
@@ -51,9 +39,27 @@ def matching_loss(
     An assignment through a forbidden pair has loss inf.
 
     Args:
-        logits: `(..., n, m)`.
+        logits: `(..., n, m)`, or a `Sparse`, BCOO or SciPy matrix; -inf forbids a pair. Leading axes are a batch.
         assignment: `(..., n)` integers: row i's column, or -1 for a row that may stay unmatched. Masked rows are
-            ignored. The other arguments are those of `Matching`.
+            ignored. Its leading axes broadcast against the batch.
+        method: "bethe" at any size, or "exact" up to 26 on the smaller side.
+        row_mask: `(..., n)` booleans, True for the rows that take part. The result is that of the submatrix, whatever
+            the padding holds.
+        col_mask: `(..., m)` booleans, True for the columns that take part.
+        unmatched_rows: the logit of leaving each row out, broadcast to `(..., n)`.
+        unmatched_cols: the logit of leaving each column out, broadcast to `(..., m)`. With one of the two given, the
+            other side is matched in full. With neither, the smaller side is.
+        col_counts: `(..., m)` non-negative integers. Column j stands for that many copies of itself, at no extra cost
+            to belief propagation. Marginals are summed over the copies, and `unmatched_cols` is the logit of each.
+        fraction: from 0, Sinkhorn's scaling, to 1, Bethe's approximation, broadcast to the batch. Below 1 the beliefs
+            are softer. The exact method takes only 1.
+        tol: the disagreement between row and column beliefs at which a matrix stops, as a plain number. The default is
+            1e-4 in float32 and 1e-9 in float64.
+        max_iter: the most sweeps that a matrix gets, as a plain number. The default is 5,000, and 100,000 for sparse
+            input.
+
+    Returns:
+        `(...,)` the loss of each example.
 
     Raises:
         ValueError: if a concrete assignment is not a matching. A traced one gives NaN for its example alone.
@@ -66,26 +72,27 @@ def matching_loss(
     arguments = check_arguments(
         logits, True, row_mask, col_mask, unmatched_rows, unmatched_cols, fraction, col_counts, name="logits"
     )
-    assignment = as_assignment(assignment, arguments)
+    cols = as_assignment(assignment, arguments)
     require_plain_numbers(tol, max_iter)
     config = check_config(arguments, method, tol, max_iter)
-    padding = pad_for(config, arguments, assignment)
-    require_matching(assignment, padding)
-    return checked(*log_prob(padding.arguments, config, padding.assignment(assignment), as_loss=True))
+    padding = pad_for(config, arguments, cols)
+    require_matching(cols, padding)
+    loss = log_prob(padding.arguments, config, padding.assignment(cols), as_loss=True)
+    return checked(loss.value, loss.converged)
 
 
 @with_default_settings
 def set_loss(
-    costs: Any,
-    temperature: Any = 1.0,
+    costs: MatrixLike,
+    temperature: ArrayLike = 1.0,
     *,
     method: str = "bethe",
-    row_mask: Any = None,
-    col_mask: Any = None,
-    unmatched_rows: Any = None,
-    unmatched_cols: Any = None,
-    col_counts: Any = None,
-    fraction: Any = 1.0,
+    row_mask: ArrayLike | None = None,
+    col_mask: ArrayLike | None = None,
+    unmatched_rows: ArrayLike | None = None,
+    unmatched_cols: ArrayLike | None = None,
+    col_counts: ArrayLike | None = None,
+    fraction: ArrayLike = 1.0,
     tol: float | None = None,
     max_iter: int | None = None,
 ) -> Array:
@@ -99,12 +106,27 @@ def set_loss(
     subtract half of each set's loss against itself, as the second example does.
 
     Args:
-        costs: `(..., n, m)` between predictions and targets; +inf forbids a pair, as does a sparse matrix that does
-            not list it.
-        temperature: positive, broadcast to the batch.
+        costs: `(..., n, m)` between predictions and targets; +inf forbids a pair, as does a sparse matrix that does not
+            list it.
+        temperature: positive, broadcast against the batch.
+        method: "bethe" at any size, or "exact" up to 26 on the smaller side.
+        row_mask: `(..., n)` booleans, True for the rows that take part. The result is that of the submatrix, whatever
+            the padding holds.
+        col_mask: `(..., m)` booleans, True for the columns that take part.
         unmatched_rows: the cost of leaving each row out, such as a detector's "no object", broadcast to `(..., n)`.
-        unmatched_cols: likewise, `(..., m)`. With one of the two given, the other side is matched in full. With
-            neither, the smaller side is. The other arguments are those of `Matching`.
+        unmatched_cols: the cost of leaving each column out, broadcast to `(..., m)`. With one of the two given, the
+            other side is matched in full. With neither, the smaller side is.
+        col_counts: `(..., m)` non-negative integers. Column j stands for that many copies of itself, at no extra cost
+            to belief propagation. Marginals are summed over the copies, and `unmatched_cols` is the cost of each.
+        fraction: from 0, Sinkhorn's scaling, to 1, Bethe's approximation, broadcast to the batch. Below 1 the beliefs
+            are softer. The exact method takes only 1.
+        tol: the disagreement between row and column beliefs at which a matrix stops, as a plain number. The default is
+            1e-4 in float32 and 1e-9 in float64.
+        max_iter: the most sweeps that a matrix gets, as a plain number. The default is 5,000, and 100,000 for sparse
+            input.
+
+    Returns:
+        `(...,)` the loss of each example.
 
     Example:
         >>> import jaxperm
@@ -119,93 +141,11 @@ def set_loss(
         >>> [bool(jnp.abs(jax.grad(f)(points, points)).max() < 1e-3) for f in (loss, unbiased)]
         [False, True]
     """
-    given = check_costs(costs, (row_mask, col_mask, unmatched_rows, unmatched_cols, col_counts), fraction)
-    temperature = arrays.as_positive("temperature", temperature, given.weights.dtype)
-    arrays.broadcast_batches(costs=given.batch_shape, temperature=temperature.shape)
+    gains = check_costs(costs, (row_mask, col_mask, unmatched_rows, unmatched_cols, col_counts), fraction)
+    temperatures = arrays.as_positive("temperature", temperature, gains.weights.dtype)
+    arrays.broadcast_batches(costs=gains.batch_shape, temperature=temperatures.shape)
     require_plain_numbers(tol, max_iter)
-    config = check_config(given, method, tol, max_iter)
-    return checked(*_free_energy(None, config, *_broadcast(pad_for(config, given, temperature).arguments, temperature)))
-
-
-@compiled
-def _broadcast(gains: Arguments, temperature: Array) -> tuple[Problem, Array]:
-    batch = jnp.broadcast_shapes(gains.batch_shape, temperature.shape)
-    gains = dataclasses.replace(gains, weights=jnp.broadcast_to(gains.weights, (*batch, *gains.pair_shape)))
-    # XLA reads a subnormal temperature as 0, so its bits tell whether it is positive.
-    bits = lax.bitcast_convert_type(temperature, jnp.int32 if temperature.dtype == jnp.float32 else jnp.int64)
-    temperature = jnp.where(temperature > 0, temperature, jnp.finfo(temperature.dtype).tiny) + nan_unless(
-        (bits > 0) & (temperature < jnp.inf), temperature.dtype
-    )
-    return gains.problem(), jnp.broadcast_to(temperature, batch)
-
-
-def _cooled(gains: Problem, temperature: Array) -> tuple[Problem, Array]:
-    """The logits, and the part of the total gain that was left out of them so that they would not overflow."""
-    too_large, prices = _too_large(gains, temperature), None
-    if not arrays.is_readable(too_large) or np.asarray(too_large).any():
-        prices = _prices(gains, too_large)
-    return _divided(gains, temperature, prices)
-
-
-@compiled
-def _too_large(gains: Problem, temperature: Array) -> Array:
-    limit = _HEADROOM * jnp.finfo(temperature.dtype).max * temperature
-    return gains.total(jax.tree.map(lambda x: (jnp.abs(x) > per_matrix(limit, x)) & (x > -jnp.inf), gains.edges)) > 0
-
-
-@compiled
-def _prices(gains: Problem, chosen: Array) -> tuple[Edges, Array]:
-    return over_batch(_less_prices, (lax.stop_gradient(gains), chosen), chosen.ndim)
-
-
-@compiled
-def _divided(gains: Problem, temperature: Array, prices: tuple[Edges, Array] | None) -> tuple[Problem, Array]:
-    rest, offset = prices or (lax.stop_gradient(gains.edges), jnp.zeros_like(temperature))
-
-    def divide(gain: Array, rest: Array) -> Array:
-        scale = per_matrix(temperature, gain)
-        is_allowed = rest / lax.stop_gradient(scale) != -jnp.inf
-        moving = jnp.where(is_allowed, gain - lax.stop_gradient(jnp.where(jnp.isfinite(gain), gain, 0)) + rest, 0)
-        return jnp.where(is_allowed, moving / scale, -jnp.inf)
-
-    return gains.with_edges(jax.tree.map(divide, gains.edges, rest)), offset
-
-
-def _less_prices(inputs: tuple[Problem, Array]) -> tuple[Edges, Array]:
-    """For the chosen matrices of a stack, gains that are 0 in the best matching and no more elsewhere."""
-    gains, chosen = inputs
-
-    def reduce(unchanged: tuple[Edges, Array]) -> tuple[Edges, Array]:
-        best = max_weight_matching(gains)[0]
-        rest = jax.tree.map(lambda x, kept: jnp.where(kept, 0, jnp.minimum(x, 0)), best.logits, best.chosen)
-        applies = chosen & best.feasible
-        return jax.tree.map(lambda a, b: jnp.where(per_matrix(applies, a), a, b), (rest, best.offset), unchanged)
-
-    return only_if(chosen.any(), reduce, (gains.edges, jnp.zeros_like(chosen, gains.edges.pairs.dtype)), reads=inputs)
-
-
-def _free_energy_alone(_: None, config: Config, gains: Problem, temperature: Array) -> tuple[Array, Array]:
-    problem, offset = _cooled(gains, temperature)
-    value, converged = methods.value(problem, config)
-    return -temperature * value - offset, converged
-
-
-def _free_energy_jvp(_: None, primals: tuple[Config, Problem, Array], tangents: tuple[Config, Problem, Array]) -> Any:
-    """The chain rule would get the derivative in T as a small difference of terms as large as costs / T."""
-    config, gains, temperature = primals
-    problem, offset = _cooled(gains, temperature)
-    by_gain, by_temperature = tangents[1:]
-    if is_constant(by_temperature):
-        value, beliefs, converged = methods.value_and_beliefs(problem, config)
-        tangent = jnp.zeros_like(value)
-    else:
-        value, beliefs, entropy, converged = methods.with_entropy(problem, config)
-        tangent = -entropy * by_temperature
-    if not is_constant(by_gain.edges):
-        tangent -= problem.dot(beliefs, dense_tangent(by_gain.edges, beliefs))
-    if by_gain.fraction is not None and not is_constant(by_gain.fraction):
-        tangent -= temperature * derivative_in_fraction(problem, beliefs) * by_gain.fraction
-    return (-temperature * value - offset, converged), (tangent, no_tangent(converged))
-
-
-_free_energy = with_custom_jvp(_free_energy_alone, _free_energy_jvp)
+    config = check_config(gains, method, tol, max_iter)
+    padding = pad_for(config, gains, temperatures)
+    loss = soft_minimum(padding.arguments, temperatures, config)
+    return checked(loss.value, loss.converged)

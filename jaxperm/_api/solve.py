@@ -1,17 +1,22 @@
-"""The Bethe log-permanent, as callers see it."""
+"""The Bethe log-permanent, as callers see it (Huang and Jebara, arXiv:0908.1769). With c the fraction, it is
 
-from typing import Any, NamedTuple
+max over doubly stochastic B of    Σ B log W − B log B + c (1 − B) log(1 − B)
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxperm._bp.implicit_diff import fixed_point
 from jaxperm._bp.outputs import Outputs
+from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.checks import check_arguments
 from jaxperm._problem.config import check_config
 from jaxperm._problem.diagnostics import checked
 from jaxperm._problem.padding import pad
-from jaxperm._problem.problem import Problem, forbidden
+from jaxperm._problem.problem import Problem, forbidden, present
+from jaxperm._problem.types import ArrayLike, MatrixLike
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.settings import with_default_settings
 
@@ -38,49 +43,48 @@ class Solution(NamedTuple):
     messages: Array
 
 
-@compiled
-def _fill_messages(problem: Problem, messages: Array) -> Array:
-    """Dense messages from listed ones. A forbidden pair hears its column's least."""
-    is_listed = problem.edges.pairs != forbidden(problem.from_logits)
-    dense = problem.scatter(jnp.where(is_listed, messages, jnp.inf), jnp.inf)
-    least = jnp.nan_to_num(dense.min(-2, keepdims=True), posinf=0)
-    return jnp.where(dense == jnp.inf, least, dense)
-
-
 @with_default_settings
 def solve(
-    weights: Any,
+    weights: MatrixLike,
     *,
     from_logits: bool = False,
-    row_mask: Any = None,
-    col_mask: Any = None,
-    unmatched_rows: Any = None,
-    unmatched_cols: Any = None,
-    col_counts: Any = None,
-    fraction: Any = 1.0,
-    tol: Any = None,
-    max_iter: Any = None,
-    damping: Any = 0.0,
-    init: Any = None,
+    row_mask: ArrayLike | None = None,
+    col_mask: ArrayLike | None = None,
+    unmatched_rows: ArrayLike | None = None,
+    unmatched_cols: ArrayLike | None = None,
+    col_counts: ArrayLike | None = None,
+    fraction: ArrayLike = 1.0,
+    tol: ArrayLike | None = None,
+    max_iter: ArrayLike | None = None,
+    damping: ArrayLike = 0.0,
+    init: ArrayLike | None = None,
 ) -> Solution:
     """Run belief propagation on each matrix, and say how it ended.
 
     Args:
         weights: `(..., n, m)` non-negative matrices, or a `Sparse`, BCOO or SciPy matrix. Leading axes are a batch.
         from_logits: whether `weights` and both `unmatched_*` are logarithms; -inf then forbids a pair.
-        row_mask: `(..., n)` booleans. The result is that of the submatrix, whatever the padding holds.
-        col_mask: `(..., m)` likewise.
+        row_mask: `(..., n)` booleans, True for the rows that take part. The result is that of the submatrix, whatever
+            the padding holds.
+        col_mask: `(..., m)` booleans, True for the columns that take part.
         unmatched_rows: the weight of leaving each row out, broadcast to `(..., n)`.
-        unmatched_cols: likewise, `(..., m)`. With one of the two given, the other side is matched in full. With
-            neither, the smaller side is.
-        col_counts: `(..., m)` non-negative integers. Column j stands for that many copies of itself, at no extra cost.
-            Marginals are summed over the copies, and `unmatched_cols` is the weight of each.
-        fraction: from 0, Sinkhorn's scaling, to 1, Bethe's approximation. Below 1 the beliefs are softer.
-        tol: the disagreement between row and column beliefs at which a matrix stops. The default is 1e-4 in float32
-            and 1e-9 in float64.
-        max_iter: the most sweeps that a matrix gets. The default is 5,000, and 100,000 for sparse input.
-        damping: the share, in [0, 1), of the old log-message that is kept in each sweep.
-        init: the `messages` of an earlier solution, as a warm start.
+        unmatched_cols: the weight of leaving each column out, broadcast to `(..., m)`. With one of the two given, the
+            other side is matched in full. With neither, the smaller side is.
+        col_counts: `(..., m)` non-negative integers. Column j stands for that many copies of itself, at no extra cost
+            to belief propagation. Marginals are summed over the copies, and `unmatched_cols` is the weight of each.
+        fraction: from 0, Sinkhorn's scaling, to 1, Bethe's approximation, broadcast to the batch. Below 1 the beliefs
+            are softer.
+        tol: the disagreement between row and column beliefs at which a matrix stops, broadcast to the batch. The
+            default is 1e-4 in float32 and 1e-9 in float64.
+        max_iter: the most sweeps that a matrix gets, broadcast to the batch. The default is 5,000, and 100,000 for
+            sparse input.
+        damping: the share, in [0, 1), of the old log-message that is kept in each sweep, broadcast to the batch.
+        init: `(..., n, m)` the `messages` of an earlier `Solution`, as a warm start; `(..., e)` for a `Sparse` or BCOO
+            matrix.
+
+    Returns:
+        A `Solution`, with the `(...,)` log-permanents, the `(..., n, m)` marginals and messages, and how each matrix
+        converged.
 
     Raises:
         ValueError: for a wrong shape or option, or a concrete entry that is negative, NaN or +inf. A traced entry
@@ -104,37 +108,66 @@ def solve(
     arguments.require_room_for_results("solve")
     config = check_config(arguments, "bethe", tol, max_iter, damping, init)
     padding = pad(arguments, config)
-    padded, problem = padding.arguments, padding.arguments.problem()
+    padded = padding.arguments
+    problem = padded.problem()
     point = fixed_point(problem, padding.config(config), Outputs(beliefs=True, messages=True))
-    if problem.pattern is not None and padded.has_dense_results:
-        messages = _fill_messages(problem, point.messages)[..., : padded.shape[0], : padded.shape[1]]
-    else:
-        messages = padded.publish(problem, point.messages)
-    beliefs, messages = map(padding.crop_pairs, (padded.publish_beliefs(problem, point.beliefs), messages))
-    return Solution(point.value, beliefs, point.converged, point.iterations, point.residual, messages)
+    messages = _publish_messages(padded, problem, present(point.messages))
+    marginals = padded.publish_beliefs(problem, present(point.beliefs))
+    return Solution(
+        log_permanent=point.value,
+        marginals=padding.crop_pairs(marginals),
+        converged=point.converged,
+        iterations=point.iterations,
+        residual=point.residual,
+        messages=padding.crop_pairs(messages),
+    )
 
 
 @with_default_settings
 def log_permanent(
-    weights: Any,
+    weights: MatrixLike,
     *,
     from_logits: bool = False,
-    row_mask: Any = None,
-    col_mask: Any = None,
-    unmatched_rows: Any = None,
-    unmatched_cols: Any = None,
-    col_counts: Any = None,
-    fraction: Any = 1.0,
-    tol: Any = None,
-    max_iter: Any = None,
-    damping: Any = 0.0,
-    init: Any = None,
+    row_mask: ArrayLike | None = None,
+    col_mask: ArrayLike | None = None,
+    unmatched_rows: ArrayLike | None = None,
+    unmatched_cols: ArrayLike | None = None,
+    col_counts: ArrayLike | None = None,
+    fraction: ArrayLike = 1.0,
+    tol: ArrayLike | None = None,
+    max_iter: ArrayLike | None = None,
+    damping: ArrayLike = 0.0,
+    init: ArrayLike | None = None,
 ) -> Array:
     """The Bethe log-permanent of each matrix: `(..., n, m)` gives `(...,)`.
 
     It is the maximum of `Σ B log W − B log B + c (1 − B) log(1 − B)` over doubly stochastic B, with c the fraction.
     At c = 1 it lies between `log per W − (n/2) log 2` and `log per W`. Its gradient in the logits is `marginals`.
-    Without a matching of positive weight it is -inf, with gradient 0. The arguments are those of `solve`.
+    Without a matching of positive weight it is -inf, with gradient 0.
+
+    Args:
+        weights: `(..., n, m)` non-negative matrices, or a `Sparse`, BCOO or SciPy matrix. Leading axes are a batch.
+        from_logits: whether `weights` and both `unmatched_*` are logarithms; -inf then forbids a pair.
+        row_mask: `(..., n)` booleans, True for the rows that take part. The result is that of the submatrix, whatever
+            the padding holds.
+        col_mask: `(..., m)` booleans, True for the columns that take part.
+        unmatched_rows: the weight of leaving each row out, broadcast to `(..., n)`.
+        unmatched_cols: the weight of leaving each column out, broadcast to `(..., m)`. With one of the two given, the
+            other side is matched in full. With neither, the smaller side is.
+        col_counts: `(..., m)` non-negative integers. Column j stands for that many copies of itself, at no extra cost
+            to belief propagation. Marginals are summed over the copies, and `unmatched_cols` is the weight of each.
+        fraction: from 0, Sinkhorn's scaling, to 1, Bethe's approximation, broadcast to the batch. Below 1 the beliefs
+            are softer.
+        tol: the disagreement between row and column beliefs at which a matrix stops, broadcast to the batch. The
+            default is 1e-4 in float32 and 1e-9 in float64.
+        max_iter: the most sweeps that a matrix gets, broadcast to the batch. The default is 5,000, and 100,000 for
+            sparse input.
+        damping: the share, in [0, 1), of the old log-message that is kept in each sweep, broadcast to the batch.
+        init: `(..., n, m)` the `messages` of an earlier `Solution`, as a warm start; `(..., e)` for a `Sparse` or BCOO
+            matrix.
+
+    Returns:
+        `(...,)` the log-permanents.
 
     Example:
         >>> import jax.numpy as jnp, jaxperm
@@ -148,3 +181,19 @@ def log_permanent(
     padding = pad(arguments, config)
     point = fixed_point(padding.arguments.problem(), padding.config(config))
     return checked(point.value, point.converged)
+
+
+def _publish_messages(arguments: Arguments, problem: Problem, messages: Array) -> Array:
+    if problem.pattern is None or not arguments.has_dense_results:
+        return arguments.publish(problem, messages)
+    n, m = arguments.shape
+    return _dense_messages(problem, messages)[..., :n, :m]
+
+
+@compiled
+def _dense_messages(problem: Problem, messages: Array) -> Array:
+    """From those of the listed pairs. A forbidden pair gets its column's least message."""
+    is_listed = problem.edges.pairs != forbidden(problem.from_logits)
+    dense = problem.scatter(jnp.where(is_listed, messages, jnp.inf), jnp.inf)
+    least = jnp.nan_to_num(dense.min(-2, keepdims=True), posinf=0)
+    return jnp.where(dense == jnp.inf, least, dense)
