@@ -16,7 +16,7 @@ from jaxperm._bp.preconditioning import precondition_by_matching
 from jaxperm._estimators.exact import subsets
 from jaxperm._estimators.exact.copies import columns_of_copies, repeated
 from jaxperm._estimators.proposal import build_proposal, draw
-from jaxperm._estimators.scaling import scale_by_prices, scale_by_support
+from jaxperm._estimators.scaling import scale_by_duals, scale_by_support
 from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.config import Config
 from jaxperm._problem.layouts import layout_of
@@ -60,7 +60,7 @@ def _exact_draws(key: Array, problem: Problem, count: int, copies: int) -> Array
         return jnp.where(drawn_copies == UNMATCHED, UNMATCHED, drawn_cols)
 
     n, m = problem.shape
-    scaled = scale_by_prices(problem)
+    scaled = scale_by_duals(problem)
     weights = scaled.weights.filled(0)
 
     def invert(row_of_each_col: Array) -> Array:

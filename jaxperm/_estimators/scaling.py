@@ -84,9 +84,6 @@ def scale_by_duals(problem: Problem) -> Scaled:
     return _differentiable(problem, best.logits, _shifts_of_edges(best.logits, *best.shifts), best, is_valid)
 
 
-scale_by_prices = scale_by_duals
-
-
 def scale_by_support(problem: Problem) -> tuple[Scaled, Preconditioned, MaxWeightMatching]:
     """By duals that are balanced within each block, and without the edges that lie in no matching."""
     best, is_valid = max_weight_matching(problem)
