@@ -1,11 +1,11 @@
-"""The ways to change one dense matrix's heaviest matching, as a graph with a node for each row.
+"""The ways to change one dense matrix's maximum-weight matching, as a graph with a node for each row.
 
-An arc from row i to row k means that i takes k's column. One more node, the last, stands for all that is unmatched: an
-arc to it takes a free column or none, and an arc from it frees a column or sets off a free row. Each cycle is another
-matching, and loses what its arcs cost.
+An arc from row i to row k means that i takes k's column. With slack one more node, the last, stands for all that is
+unmatched: an arc to it takes a free column or none, and an arc from it frees a column or sets off a free row. Each
+cycle gives another matching, whose logit is lower by the reduced costs of its arcs.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,33 +14,46 @@ from jaxperm._problem.problem import Edges
 from jaxperm._runtime.loops import repeat
 
 
-def owners(mates: Array, m: int) -> Array:
-    """The node of each column, given each row's column or a negative number."""
-    rows = jnp.arange(len(mates), dtype=jnp.int32)
-    return jnp.full_like(mates, len(mates), shape=m).at[mates].set(rows, mode="drop", wrap_negative_indices=False)
+class _Pivoted(NamedTuple):
+    """The pivot's column and row are cut out beforehand, so that the distances are updated in place."""
+
+    distance: Array  # (nodes, nodes)
+    to_pivot: Array  # (nodes, 1)
+    from_pivot: Array  # (1, nodes)
+
+
+def column_nodes(mates: Array, m: int) -> Array:
+    """`(m,)` each column's row, or n if it has none, given each row's column or a negative number."""
+    n = len(mates)
+    rows = jnp.arange(n, dtype=jnp.int32)
+    return jnp.full_like(mates, n, shape=m).at[mates].set(rows, mode="drop", wrap_negative_indices=False)
 
 
 def exchange_costs(costs: Edges, mates: Array) -> Array:
     """`(nodes, nodes)`, with inf for no arc. `costs` are at least 0, and 0 in the matching."""
-    (n, m), is_matched = costs.pairs.shape, mates >= 0
-    arcs = jnp.where(is_matched, costs.pairs[:, jnp.maximum(mates, 0)], jnp.inf)
+    n, m = costs.pairs.shape
+    is_matched = mates >= 0
+    columns = jnp.maximum(mates, 0)
+    arcs = jnp.where(is_matched, costs.pairs[:, columns], jnp.inf)
     if costs.has_slack:
-        to_free_col = jnp.where(owners(mates, m) == n, costs.pairs, jnp.inf).min(1)
-        leaving = jnp.minimum(to_free_col, jnp.where(is_matched, costs.rows, jnp.inf))
-        entering = jnp.append(jnp.where(is_matched, costs.cols[jnp.maximum(mates, 0)], 0), 0)
-        arcs = jnp.vstack([jnp.column_stack([arcs, leaving]), entering])
+        to_free_col = jnp.where(column_nodes(mates, m) == n, costs.pairs, jnp.inf).min(1)
+        to_no_col = jnp.where(is_matched, costs.rows, jnp.inf)
+        to_slack_node = jnp.minimum(to_free_col, to_no_col)
+        from_slack_node = jnp.append(jnp.where(is_matched, costs.cols[columns], 0), 0)
+        arcs = jnp.vstack([jnp.column_stack([arcs, to_slack_node]), from_slack_node])
     return jnp.where(jnp.eye(len(arcs), dtype=bool), jnp.inf, arcs)
 
 
 def shortest_paths(arcs: Array) -> Array:
-    """Floyd and Warshall's algorithm, in O(n³). The diagonal gets the cheapest cycle through each node."""
+    """The Floyd–Warshall algorithm, in O(n³). The diagonal gets the shortest cycle through each node."""
 
-    def with_pivot(node: Any, distance: Array) -> tuple[Array, ...]:
-        """The pivot's column and row are cut out first, so that the update is in place."""
-        return distance, *(lax.dynamic_slice_in_dim(distance, node, 1, axis) for axis in (1, 0))
+    def with_pivot(pivot: Array | int, distance: Array) -> _Pivoted:
+        to_pivot = lax.dynamic_slice_in_dim(distance, pivot, 1, axis=1)
+        from_pivot = lax.dynamic_slice_in_dim(distance, pivot, 1, axis=0)
+        return _Pivoted(distance, to_pivot, from_pivot)
 
-    def through(node: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        distance, into, out_of = state
-        return with_pivot(node + 1, jnp.minimum(distance, into + out_of))
+    def relax(pivot: Array, last: _Pivoted) -> _Pivoted:
+        distance = jnp.minimum(last.distance, last.to_pivot + last.from_pivot)
+        return with_pivot(pivot + 1, distance)
 
-    return repeat(len(arcs), through, with_pivot(0, arcs), reads=arcs)[0]
+    return repeat(len(arcs), relax, with_pivot(0, arcs), reads=arcs).distance

@@ -1,121 +1,169 @@
-"""The heaviest one-to-one matching of a tile, by the Hungarian method in phases of wide steps.
+"""The maximum-weight one-to-one matching of a tile, by the Hungarian method with many augmenting paths in a phase.
 
-A phase finds, for all rows at once, the cheapest way to a free column. It moves the prices so that those ways cost
-nothing, and then all rows without a column set out along them.
+A row is exposed until it has a column, or has been left UNMATCHED for good. Each phase
+
+1. finds, for all rows at once, the shortest alternating path to a free column, in reduced costs;
+2. moves the duals by those distances, which makes the paths tight;
+3. augments along the paths of all exposed rows, as far as they are disjoint.
+
+With slack, the same is then done for the columns that are still exposed. See `primal_dual.py` for the duals.
 """
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxperm._assignment.primal_dual import UNMATCHED, PrimalDual, best_partners, of_mate, opening_prices
+from jaxperm._assignment.primal_dual import UNMATCHED, PrimalDual, initial_duals, max_and_argmax, of_mate
 from jaxperm._problem.layouts import Dense, Layout, scatter, take
-from jaxperm._problem.problem import ROWS, SIDES, Edges
+from jaxperm._problem.problem import COLS, ROWS, Edges, present
 from jaxperm._runtime.loops import while_loop
 from jaxperm._runtime.platforms import MAX_SIDE_BY_SIDE, by_platform
 
-_UNPLACED = -2  # in place of a mate: neither matched nor UNMATCHED yet
+_EXPOSED = -2  # in place of a mate: neither matched nor UNMATCHED yet
+
+
+class _Phase(NamedTuple):
+    matching: PrimalDual
+    seed: Array  # () for breaking ties; it counts the phases
+
+
+class _Paths(NamedTuple):
+    """From each line of one side, the shortest alternating path so far that ends at a line without a mate."""
+
+    distance: Array  # (lines, batch)
+    target: Array  # (lines, batch) the path's first line of the other side, or UNMATCHED
+    frontier: Array  # (lines, batch) the distance if it has fallen and others have yet to be relaxed by it; else inf
+
+
+class _Augmentation(NamedTuple):
+    mates: Array  # (lines, batch) of the side whose lines move
+    claimed_by: Array  # (other lines, batch) which line has taken each in this phase, or -1
+    is_moving: Array  # (lines, batch)
 
 
 def search(layout: Layout, logits: Edges, wanted: Array) -> PrimalDual:
-    rows, cols, is_free = opening_prices(layout, logits)
-    mates = jnp.full(rows.shape, _UNPLACED, jnp.int32), jnp.where(is_free, UNMATCHED, _UNPLACED).astype(jnp.int32)
-    state = PrimalDual((rows, cols), mates, wanted)
-    for side in SIDES if logits.has_slack else (ROWS,):
-        state = _place(layout, logits, state, side)
-    return state
+    """Matrices that are not `wanted` take no step, and are marked infeasible."""
+    duals = initial_duals(layout, logits)
+    row_mates = jnp.full(duals.rows.shape, _EXPOSED, jnp.int32)
+    col_mates = jnp.where(duals.is_col_unmatched, UNMATCHED, _EXPOSED).astype(jnp.int32)
+    matching = PrimalDual((duals.rows, duals.cols), (row_mates, col_mates), wanted)
+
+    matching = _match_side(layout, logits, matching, ROWS)
+    if logits.has_slack:
+        matching = _match_side(layout, logits, matching, COLS)
+    return matching
 
 
-def _place(layout: Layout, logits: Edges, start: PrimalDual, side: int) -> PrimalDual:
-    """Find a mate, or the price of staying unmatched, for every line of one side."""
+def _match_side(layout: Layout, logits: Edges, start: PrimalDual, side: int) -> PrimalDual:
+    """Run phases until no line of one side is exposed."""
+    other = 1 - side
 
-    def waiting(state: PrimalDual) -> Array:
-        return (state.mates[side] == _UNPLACED) & state.feasible
+    def is_exposed(state: _Phase) -> Array:
+        return (state.matching.mates[side] == _EXPOSED) & state.matching.feasible
 
-    def phase(carry: tuple[PrimalDual, Array]) -> tuple[PrimalDual, Array]:
-        state, number = carry
-        distance, step = _cheapest_ways(layout, logits, state, side, waiting(state), number)
-        horizon = _horizon(distance, waiting(state))
-        feasible = state.feasible & (horizon < jnp.inf)
-        fall = jnp.where(feasible, jnp.minimum(distance, horizon), 0)
-        prices = state.prices[side] - fall, state.prices[1 - side] + of_mate(fall, state.mates[1 - side], 0)
-        mates = _walk(state.mates[side], state.mates[1 - side], step, feasible)
-        return PrimalDual(_rows_first(prices, side), _rows_first(mates, side), feasible), number + 1
+    def phase(state: _Phase) -> _Phase:
+        last = state.matching
+        exposed = is_exposed(state)
+        paths = _shortest_paths(layout, logits, last, side, exposed, state.seed)
+        cutoff = _cutoff(paths, exposed)
+        feasible = last.feasible & (cutoff < jnp.inf)
 
-    return while_loop(lambda carry: waiting(carry[0]), phase, (start, jnp.uint32(1)), reads=logits)[0]
+        decrease = jnp.where(feasible, jnp.minimum(paths.distance, cutoff), 0)
+        own_duals = last.duals[side] - decrease
+        other_duals = last.duals[other] + of_mate(decrease, last.mates[other], 0)
 
+        own_mates, other_mates = _augment(last.mates[side], last.mates[other], paths.target, feasible)
+        duals = _rows_first(own_duals, other_duals, side)
+        mates = _rows_first(own_mates, other_mates, side)
+        return _Phase(PrimalDual(duals, mates, feasible), state.seed + 1)
 
-def _rows_first(pair: tuple[Array, Array], side: int) -> tuple[Array, Array]:
-    return pair if side == ROWS else (pair[1], pair[0])
-
-
-def _horizon(distance: Array, waiting: Array) -> Array:
-    """No way longer than the longest that a waiting line needs can matter."""
-    return jnp.where(waiting, distance, 0).max(0)
+    return while_loop(is_exposed, phase, _Phase(start, jnp.uint32(1)), reads=logits).matching
 
 
-def _cheapest_ways(
-    layout: Layout, logits: Edges, state: PrimalDual, side: int, waiting: Array, seed: Array
-) -> tuple[Array, Array]:
-    """For each line of a side, what it costs to end at a line without a mate, and the first step there or UNMATCHED."""
-    other, own_prices, other_prices = 1 - side, state.prices[side], state.prices[1 - side]
+def _rows_first(own: Array, other: Array, side: int) -> tuple[Array, Array]:
+    return (own, other) if side == ROWS else (other, own)
 
-    def relax_all(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        """A step of Bellman and Ford's method. The last of the three is the distance of each line that came nearer."""
-        distance, step, _ = carry
-        excess = jnp.maximum(
-            layout.broadcast(own_prices, side) + layout.broadcast(other_prices, other) - logits.pairs, 0
-        )
-        gains = -(excess + layout.broadcast(of_mate(distance, state.mates[other], 0), other))
-        best, partner = best_partners(layout, gains, side, seed)
-        nearer = -best < distance
-        distance = jnp.where(nearer, -best, distance)
-        return distance, jnp.where(nearer, partner, step), jnp.where(nearer, distance, jnp.inf)
 
-    def relax_nearest(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        """A step of Dijkstra's method, which reads one line of a dense matrix."""
-        distance, step, news = carry
-        nearest = jnp.argmin(news)
-        mate = state.mates[side][nearest]
+def _cutoff(paths: _Paths, is_exposed: Array) -> Array:
+    """`(batch,)`: no path longer than the longest that an exposed line needs can matter."""
+    return jnp.where(is_exposed, paths.distance, 0).max(0)
+
+
+def _shortest_paths(
+    layout: Layout, logits: Edges, matching: PrimalDual, side: int, is_exposed: Array, seed: Array
+) -> _Paths:
+    """The distances are final up to the cutoff."""
+    other = 1 - side
+    own_duals = matching.duals[side]
+    other_duals = matching.duals[other]
+
+    def bellman_ford_step(last: _Paths) -> _Paths:
+        dual_sums = layout.broadcast(own_duals, side) + layout.broadcast(other_duals, other)
+        reduced_costs = jnp.maximum(dual_sums - logits.pairs, 0)
+        onward = of_mate(last.distance, matching.mates[other], 0)
+        lengths = reduced_costs + layout.broadcast(onward, other)
+        negated, target = max_and_argmax(layout, -lengths, side, seed)
+        shortest = -negated
+
+        is_shorter = shortest < last.distance
+        distance = jnp.where(is_shorter, shortest, last.distance)
+        return _Paths(distance, jnp.where(is_shorter, target, last.target), jnp.where(is_shorter, distance, jnp.inf))
+
+    def dijkstra_step(last: _Paths) -> _Paths:
+        """It reads one line of a dense matrix."""
+        nearest = jnp.argmin(last.frontier)
+        mate = matching.mates[side][nearest]
         entries = lax.dynamic_index_in_dim(logits.pairs, mate, other, keepdims=False, allow_negative_indices=False)
-        offered = jnp.maximum(own_prices + other_prices[mate] - entries, 0) + distance[nearest]
-        nearer = (offered < distance) & (mate >= 0)
-        news = jnp.where(nearer, offered, jnp.where(jnp.arange(len(news)) == nearest, jnp.inf, news))
-        return jnp.where(nearer, offered, distance), jnp.where(nearer, mate, step), news
+        reduced_costs = jnp.maximum(own_duals + other_duals[mate] - entries, 0)
+        lengths = reduced_costs + last.distance[nearest]
 
-    def settle(one_at_a_time: bool) -> tuple[Array, Array]:
-        distance = jnp.full_like(own_prices, jnp.inf)
+        is_shorter = (lengths < last.distance) & (mate >= 0)
+        frontier = jnp.where(jnp.arange(len(last.frontier)) == nearest, jnp.inf, last.frontier)
+        return _Paths(
+            distance=jnp.where(is_shorter, lengths, last.distance),
+            target=jnp.where(is_shorter, mate, last.target),
+            frontier=jnp.where(is_shorter, lengths, frontier),
+        )
+
+    def is_pending(paths: _Paths) -> Array:
+        return paths.frontier < _cutoff(paths, is_exposed)
+
+    def find_paths(use_dijkstra: bool) -> _Paths:
         if logits.has_slack:
-            distance = jnp.maximum(own_prices - logits.unmatched(side), 0)
-        start = distance, jnp.full(distance.shape, UNMATCHED, jnp.int32), jnp.full_like(distance, -1)
-        if one_at_a_time:
-            distance, step, _ = relax_all(start)
-            start = distance, step, distance
-        return while_loop(
-            lambda carry: carry[2] < _horizon(carry[0], waiting),
-            relax_nearest if one_at_a_time else relax_all,
-            start,
-            reads=(logits, state),
-        )[:2]
+            distance = jnp.maximum(own_duals - present(logits.unmatched(side)), 0)
+        else:
+            distance = jnp.full_like(own_duals, jnp.inf)
+        target = jnp.full(distance.shape, UNMATCHED, jnp.int32)
+        start = _Paths(distance, target, frontier=jnp.full_like(distance, -1))  # below any cutoff, to force a step
+        if not use_dijkstra:
+            return while_loop(is_pending, bellman_ford_step, start, reads=(logits, matching))
+        direct = bellman_ford_step(start)
+        start = direct._replace(frontier=direct.distance)
+        return while_loop(is_pending, dijkstra_step, start, reads=(logits, matching))
 
-    # A way can be n steps long. On one large matrix, a CPU cannot afford to read all of it for each.
-    if isinstance(layout, Dense) and waiting.ndim == 1 and max(layout.shape) > MAX_SIDE_BY_SIDE:
-        return by_platform(lambda platform: settle(platform.on_cpu))
-    return settle(False)
+    # A path can be n steps long. On one large matrix, a CPU cannot afford to read all of it for each.
+    if isinstance(layout, Dense) and is_exposed.ndim == 1 and max(layout.shape) > MAX_SIDE_BY_SIDE:
+        return by_platform(lambda platform: find_paths(use_dijkstra=platform.on_cpu))
+    return find_paths(use_dijkstra=False)
 
 
-def _walk(own: Array, other: Array, step: Array, active: Array) -> tuple[Array, Array]:
-    """Unplaced lines take their step, and displace lines that take theirs. Where ways meet, one goes on."""
-    lines, target = lax.broadcasted_iota(jnp.int32, own.shape, 0), jnp.maximum(step, 0)
+def _augment(own_mates: Array, other_mates: Array, target: Array, feasible: Array) -> tuple[Array, Array]:
+    """Exposed lines take their targets, and displace lines that take theirs. Where paths meet, one goes on."""
+    lines = lax.broadcasted_iota(jnp.int32, own_mates.shape, 0)
+    target_index = jnp.maximum(target, 0)
 
-    def move(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        own, winners, walking = carry
-        bids = scatter("max", -1, len(other), target, jnp.where(walking & (step >= 0), lines, -1))
-        winners = jnp.where(winners >= 0, winners, bids)
-        arrives = walking & ((step == UNMATCHED) | (take(winners, target) == lines))
-        holder = of_mate(winners, own, -1)
-        displaced = (holder >= 0) & (holder != lines)
-        return jnp.where(arrives, step, jnp.where(displaced, _UNPLACED, own)), winners, displaced
+    def advance(last: _Augmentation) -> _Augmentation:
+        claimants = jnp.where(last.is_moving & (target >= 0), lines, -1)
+        claims = scatter("max", -1, len(other_mates), target_index, claimants)
+        claimed_by = jnp.where(last.claimed_by >= 0, last.claimed_by, claims)
+        arrives = last.is_moving & ((target == UNMATCHED) | (take(claimed_by, target_index) == lines))
 
-    start = own, jnp.full_like(other, -1), (own == _UNPLACED) & active
-    own, winners, _ = while_loop(lambda carry: carry[2], move, start, reads=step)
-    return own, jnp.where(winners >= 0, winners, other)
+        rival = of_mate(claimed_by, last.mates, -1)
+        is_displaced = (rival >= 0) & (rival != lines)
+        mates = jnp.where(arrives, target, jnp.where(is_displaced, _EXPOSED, last.mates))
+        return _Augmentation(mates, claimed_by, is_displaced)
+
+    start = _Augmentation(own_mates, jnp.full_like(other_mates, -1), (own_mates == _EXPOSED) & feasible)
+    end = while_loop(lambda state: state.is_moving, advance, start, reads=target)
+    return end.mates, jnp.where(end.claimed_by >= 0, end.claimed_by, other_mates)

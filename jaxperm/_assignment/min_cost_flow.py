@@ -1,9 +1,12 @@
-"""The heaviest matching of a tile whose columns have counts, as a flow of least cost.
+"""The maximum-weight matching of a tile whose columns have counts, as a minimum-cost flow.
 
-There is a node for each column, and a last one that holds the unmatched rows and hands out spare copies. Each row
-always sits at the node where its logit less the node's price is highest. A node with too many has an excess. Two steps
-take turns until none has: an auction, which moves many rows a short way, and a search that takes at least one to a node
-with room.
+There is a node for each column, and last a slack node, which holds the unmatched rows and takes up the spare copies of
+columns. Each row is always assigned to the node where its profit, the logit less the node's dual, is highest. A node
+with more rows and spare copies than its count has an excess, and one with fewer a deficit. Two steps take turns until
+no node has either:
+
+1. an auction, which moves many rows by one arc;
+2. an augmentation along shortest paths, which takes at least one unit from an excess to a deficit.
 """
 
 from collections.abc import Callable
@@ -12,188 +15,273 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxperm._assignment.primal_dual import UNMATCHED, PrimalDual, best_partners, opening_prices
+from jaxperm._assignment.primal_dual import UNMATCHED, PrimalDual, initial_duals, max_and_argmax
 from jaxperm._problem.arithmetic import finite_or_zero
 from jaxperm._problem.layouts import Layout, scatter, take
-from jaxperm._problem.problem import COLS, MAX_COPIES, ROWS, Edges
+from jaxperm._problem.problem import COLS, MAX_COPIES, ROWS, Edges, present
 from jaxperm._runtime.loops import select, while_loop
 
 
 class _Flow(NamedTuple):
-    nodes: Array  # (n,) where each row sits
-    spare: Array  # (m,) how many copies are unmatched
-    prices: Array  # (m + 1,) of which the last is 0
-    feasible: Array
+    nodes: Array  # (n, batch) where each row is assigned
+    spare: Array  # (m, batch) how many copies of each column are unmatched
+    duals: Array  # (m + 1, batch) of the nodes; the slack node's is 0
+    feasible: Array  # (batch,)
+
+
+class _Phase(NamedTuple):
+    flow: _Flow
+    seed: Array  # () for breaking ties; it counts the phases
+
+
+class _Paths(NamedTuple):
+    """From each node, a path to a node with a deficit. Together the shortest ones form a forest."""
+
+    distance: Array  # (m + 1, batch)
+    parent: Array  # (m + 1, batch) the next node; negative at a root, and where there is no path
+    row: Array  # (m + 1, batch) that moves to the parent; UNMATCHED where a spare copy does
+
+
+class _Relaxation(NamedTuple):
+    paths: _Paths
+    has_changed: Array  # (m + 1, batch)
+
+
+class _Iterate(NamedTuple):
+    value: Array  # (m + 1, batch)
+    has_changed: Array  # (m + 1, batch)
 
 
 def search(layout: Layout, logits: Edges, wanted: Array) -> PrimalDual:
-    """For logits with slack."""
-    prices = _with_last(opening_prices(layout, logits)[COLS], 0)
-    best, nodes = _best_nodes(layout, _gains(layout, logits, prices), jnp.uint32(0))
-    feasible = wanted & (best > -jnp.inf).all(0)
+    """For logits with slack. Matrices that are not `wanted` take no step, and are marked infeasible."""
 
-    def is_open(flow: _Flow) -> Array:
-        return flow.feasible & (_excess(layout, flow) != 0).any(0)
+    def is_unbalanced(state: _Phase) -> Array:
+        return state.flow.feasible & (_excess(layout, state.flow) != 0).any(0)
 
-    def phase(carry: tuple[_Flow, Array]) -> tuple[_Flow, Array]:
-        flow, seed = carry
-        moved = _settle(layout, logits, _auction(layout, logits, flow, seed))
-        moved = _settle(layout, logits, _augment(layout, logits, moved, seed))
-        return select(is_open(flow), moved, flow), seed + 1
+    def phase(state: _Phase) -> _Phase:
+        flow = _auction(layout, logits, state.flow, state.seed)
+        flow = _update_spare(layout, logits, flow)
+        flow = _augment(layout, logits, flow, state.seed)
+        flow = _update_spare(layout, logits, flow)
+        return _Phase(select(is_unbalanced(state), flow, state.flow), state.seed + 1)
 
-    start = _settle(layout, logits, _Flow(nodes, jnp.zeros_like(prices[1:], jnp.int32), prices, feasible))
-    flow = while_loop(lambda carry: is_open(carry[0]), phase, (start, jnp.uint32(1)), reads=logits)[0]
-    rows = _own_gains(layout, _gains(layout, logits, flow.prices), flow.nodes)[0]
-    mates = jnp.where(flow.nodes == layout.shape[COLS], UNMATCHED, flow.nodes), jnp.where(flow.spare > 0, UNMATCHED, 0)
-    return PrimalDual((rows, flow.prices[:-1]), (mates[ROWS], mates[COLS].astype(jnp.int32)), flow.feasible)
+    start = _Phase(_initial_flow(layout, logits, wanted), jnp.uint32(1))
+    flow = while_loop(is_unbalanced, phase, start, reads=logits).flow
+
+    row_duals, _ = _own_and_other_profits(layout, _profits(layout, logits, flow.duals), flow.nodes)
+    row_mates = jnp.where(flow.nodes == _slack_node(layout), UNMATCHED, flow.nodes)
+    col_mates = jnp.where(flow.spare > 0, UNMATCHED, 0).astype(jnp.int32)
+    return PrimalDual((row_duals, flow.duals[:-1]), (row_mates, col_mates), flow.feasible)
 
 
-def _with_last(columns: Array, last: Array | float) -> Array:
-    return jnp.concatenate([columns, jnp.full_like(columns[:1], last)])
+def _initial_flow(layout: Layout, logits: Edges, wanted: Array) -> _Flow:
+    duals = _with_slack_node(initial_duals(layout, logits).cols, 0)
+    profit, nodes = _best_nodes(layout, _profits(layout, logits, duals), jnp.uint32(0))
+    feasible = wanted & (profit > -jnp.inf).all(0)
+    spare = jnp.zeros_like(duals[1:], jnp.int32)
+    return _update_spare(layout, logits, _Flow(nodes, spare, duals, feasible))
+
+
+def _slack_node(layout: Layout) -> int:
+    return layout.shape[COLS]
+
+
+def _with_slack_node(of_columns: Array, of_slack_node: Array | float) -> Array:
+    return jnp.concatenate([of_columns, jnp.full_like(of_columns[:1], of_slack_node)])
 
 
 def _loads(layout: Layout, nodes: Array) -> Array:
+    """How many rows each node has."""
     return scatter("add", 0, layout.shape[COLS] + 1, nodes, jnp.ones_like(nodes))
 
 
-def _room(layout: Layout, flow: _Flow) -> Array:
-    assert layout.counts is not None
-    return layout.counts - _loads(layout, flow.nodes)[:-1]
+def _free_copies(layout: Layout, flow: _Flow) -> Array:
+    """Each column's count less its rows, which may be negative."""
+    return present(layout.counts) - _loads(layout, flow.nodes)[:-1]
 
 
 def _excess(layout: Layout, flow: _Flow) -> Array:
-    excess = flow.spare - _room(layout, flow)
-    return _with_last(excess, -excess.sum(0, dtype=jnp.int32))
+    """For each node; negative for a deficit. The slack node's makes the sum 0."""
+    excess = flow.spare - _free_copies(layout, flow)
+    return _with_slack_node(excess, -excess.sum(0, dtype=jnp.int32))
 
 
-def _cost_of_sparing(logits: Edges, flow: _Flow) -> Array:
-    return jnp.where(flow.spare > 0, 0, jnp.maximum(flow.prices[:-1] - logits.cols, 0))
+def _cost_of_spare(logits: Edges, flow: _Flow) -> Array:
+    """For each column, the reduced cost of leaving a copy unmatched."""
+    return jnp.where(flow.spare > 0, 0, jnp.maximum(flow.duals[:-1] - logits.cols, 0))
 
 
-def _settle(layout: Layout, logits: Edges, flow: _Flow) -> _Flow:
-    """A column that can spare copies at no cost spares all that no row takes."""
-    room = jnp.maximum(_room(layout, flow), 0)
-    return flow._replace(spare=jnp.where(_cost_of_sparing(logits, flow) == 0, room, 0))
+def _update_spare(layout: Layout, logits: Edges, flow: _Flow) -> _Flow:
+    """A column that can leave copies unmatched at no cost does so with all that no row takes."""
+    free_copies = jnp.maximum(_free_copies(layout, flow), 0)
+    return flow._replace(spare=jnp.where(_cost_of_spare(logits, flow) == 0, free_copies, 0))
 
 
-def _gains(layout: Layout, logits: Edges, prices: Array) -> Edges:
-    return Edges(logits.pairs - layout.broadcast(prices[:-1], COLS), logits.rows - prices[-1])
+def _profits(layout: Layout, logits: Edges, duals: Array) -> Edges:
+    """Of each row at each column, and in `rows` at the slack node."""
+    return Edges(logits.pairs - layout.broadcast(duals[:-1], COLS), logits.rows - duals[-1])
 
 
-def _own_gains(layout: Layout, gains: Edges, nodes: Array) -> tuple[Array, Edges]:
-    """What each row gains where it sits, and the gains with that node ruled out."""
-    is_own, is_free = layout.index(gains.pairs, COLS) == layout.broadcast(nodes, ROWS), nodes == layout.shape[COLS]
-    own = jnp.where(is_free, gains.rows, layout.max(jnp.where(is_own, gains.pairs, -jnp.inf), ROWS))
-    others = Edges(jnp.where(is_own, -jnp.inf, gains.pairs), jnp.where(is_free, -jnp.inf, gains.rows))
-    return finite_or_zero(own), others
+def _profit_at(layout: Layout, profits: Edges, nodes: Array) -> Array:
+    """Each row's profit at one given node."""
+    is_there = layout.index(profits.pairs, COLS) == layout.broadcast(nodes, ROWS)
+    at_column = layout.max(jnp.where(is_there, profits.pairs, -jnp.inf), ROWS)
+    return jnp.where(nodes == _slack_node(layout), profits.rows, at_column)
 
 
-def _best_nodes(layout: Layout, gains: Edges, seed: Array) -> tuple[Array, Array]:
-    best, col = best_partners(layout, gains.pairs, ROWS, seed)
-    return jnp.maximum(best, gains.rows), jnp.where(best > gains.rows, col, layout.shape[COLS])
+def _own_and_other_profits(layout: Layout, profits: Edges, nodes: Array) -> tuple[Array, Edges]:
+    """Each row's profit where it is assigned, and the profits with that node ruled out."""
+    own = finite_or_zero(_profit_at(layout, profits, nodes))
+    is_own = layout.index(profits.pairs, COLS) == layout.broadcast(nodes, ROWS)
+    at_columns = jnp.where(is_own, -jnp.inf, profits.pairs)
+    at_slack_node = jnp.where(nodes == _slack_node(layout), -jnp.inf, profits.rows)
+    return own, Edges(at_columns, at_slack_node)
+
+
+def _best_nodes(layout: Layout, profits: Edges, seed: Array) -> tuple[Array, Array]:
+    """Each row's highest profit, and the node that gives it."""
+    at_column, column = max_and_argmax(layout, profits.pairs, ROWS, seed)
+    highest = jnp.maximum(at_column, profits.rows)
+    return highest, jnp.where(at_column > profits.rows, column, _slack_node(layout))
+
+
+def _unsort(order: Array, flags: Array) -> Array:
+    """Flags of the sorted rows, in the rows' own order."""
+    return scatter("max", 0, len(order), order, flags.astype(jnp.int32)) > 0
 
 
 def _auction(layout: Layout, logits: Edges, flow: _Flow, seed: Array) -> _Flow:
-    """Each node raises its price until its excess would as soon sit elsewhere."""
-    own, others = _own_gains(layout, _gains(layout, logits, flow.prices), flow.nodes)
-    regrets = jnp.maximum(own - jnp.maximum(layout.max(others.pairs, ROWS), others.rows), 0)
-    places, loads = lax.broadcasted_iota(jnp.int32, own.shape, 0), _loads(layout, flow.nodes)
-    nodes, regrets, order = lax.sort((flow.nodes, regrets, places), dimension=0, num_keys=2)
-    ends = jnp.cumsum(loads, 0, dtype=jnp.int32) - loads + _excess(layout, flow)
-    is_evicted = (places < take(ends, nodes)) & (regrets < jnp.inf)
-    rises = scatter("max", 0, len(loads), nodes, jnp.where(is_evicted, regrets, 0))
-    # The last node stops where a column would spare its copies.
-    rises = _with_last(rises[:-1], jnp.minimum(rises[-1], _cost_of_sparing(logits, flow).min(0)))
+    """Each node raises its dual until as many rows as its excess profit as much elsewhere, and those move."""
+    own, others = _own_and_other_profits(layout, _profits(layout, logits, flow.duals), flow.nodes)
+    second_best = jnp.maximum(layout.max(others.pairs, ROWS), others.rows)
+    margins = jnp.maximum(own - second_best, 0)
 
-    prices = flow.prices + (rises - rises[-1])
-    own, others = _own_gains(layout, _gains(layout, logits, prices), flow.nodes)
-    best, nodes = _best_nodes(layout, others, seed)
-    moves = (scatter("max", 0, len(order), order, is_evicted.astype(jnp.int32)) > 0) & (best >= own)
-    return flow._replace(nodes=jnp.where(moves, nodes, flow.nodes), prices=prices)
+    # Sorted by node and then by margin, the rows to evict are the first of each node.
+    positions = lax.broadcasted_iota(jnp.int32, own.shape, 0)
+    loads = _loads(layout, flow.nodes)
+    sorted_nodes, sorted_margins, order = lax.sort((flow.nodes, margins, positions), dimension=0, num_keys=2)
+    starts = jnp.cumsum(loads, 0, dtype=jnp.int32) - loads
+    ends = starts + _excess(layout, flow)
+    is_evicted = (positions < take(ends, sorted_nodes)) & (sorted_margins < jnp.inf)
 
+    increase = scatter("max", 0, len(loads), sorted_nodes, jnp.where(is_evicted, sorted_margins, 0))
+    # The slack node stops where a column would leave its copies unmatched.
+    slack_increase = jnp.minimum(increase[-1], _cost_of_spare(logits, flow).min(0))
+    increase = _with_slack_node(increase[:-1], slack_increase)
+    duals = flow.duals + (increase - increase[-1])
 
-class _Tree(NamedTuple):
-    """Each node's cheapest way to one with room."""
-
-    distance: Array
-    parent: Array  # the next node
-    row: Array  # that moves there; UNMATCHED where a spare copy does
-    has_changed: Array
-
-
-def _cheapest_ways(layout: Layout, logits: Edges, flow: _Flow, excess: Array, seed: Array) -> _Tree:
-    own, others = _own_gains(layout, _gains(layout, logits, flow.prices), flow.nodes)
-    costs = Edges(jnp.maximum(layout.broadcast(own, ROWS) - others.pairs, 0), jnp.maximum(own - others.rows, 0))
-    rows, last = lax.broadcasted_iota(jnp.int32, own.shape, 0), layout.shape[COLS]
-
-    def relax(tree: _Tree) -> _Tree:
-        """A step of Bellman and Ford's method."""
-        gains, targets = _best_nodes(layout, _gains(layout, Edges(-costs.pairs, -costs.rows), tree.distance), seed)
-        by_row = scatter("min", jnp.inf, last + 1, flow.nodes, -gains)
-        row = scatter("max", 0, last + 1, flow.nodes, jnp.where(-gains <= take(by_row, flow.nodes), rows, 0))
-        sparing = _cost_of_sparing(logits, flow) + tree.distance[:-1]
-        by_copy = _with_last(jnp.where(flow.spare > 0, tree.distance[-1], jnp.inf), sparing.min(0))
-        parent = _with_last(jnp.full_like(flow.spare, last), sparing.argmin(0).astype(jnp.int32))
-        way = select(by_copy <= by_row, (by_copy, parent, jnp.int32(UNMATCHED)), (by_row, take(targets, row), row))
-        is_nearer = way[0] < tree.distance
-        return _Tree(*select(is_nearer, way, tree[:3]), is_nearer)
-
-    distance, none = jnp.where(excess < 0, 0, jnp.full_like(flow.prices, jnp.inf)), jnp.full_like(excess, UNMATCHED)
-    start = _Tree(distance, none, none, none == UNMATCHED)
-    return while_loop(lambda tree: tree.has_changed, relax, start, reads=(costs, flow))
-
-
-def _as_cheap(layout: Layout, logits: Edges, flow: _Flow, tree: _Tree) -> Array:
-    """Which rows can move to their node's parent as cheaply as the one that the search found."""
-    gains = _gains(layout, logits, flow.prices)
-    parents = take(jnp.maximum(tree.parent, 0), flow.nodes)
-    is_there = layout.index(gains.pairs, COLS) == layout.broadcast(parents, ROWS)
-    by_pair = layout.max(jnp.where(is_there, gains.pairs, -jnp.inf), ROWS)
-    costs = _own_gains(layout, gains, flow.nodes)[0] - jnp.where(parents == layout.shape[COLS], gains.rows, by_pair)
-    found = take(tree.row, flow.nodes)
-    return (found != UNMATCHED) & (costs <= jnp.maximum(take(costs, jnp.maximum(found, 0)), 0))
+    own, others = _own_and_other_profits(layout, _profits(layout, logits, duals), flow.nodes)
+    elsewhere, new_nodes = _best_nodes(layout, others, seed)
+    moves = _unsort(order, is_evicted) & (elsewhere >= own)
+    return flow._replace(nodes=jnp.where(moves, new_nodes, flow.nodes), duals=duals)
 
 
 def _augment(layout: Layout, logits: Edges, flow: _Flow, seed: Array) -> _Flow:
-    """The prices rise until the cheapest ways from all excesses cost nothing, and each arc carries what it can."""
-    excess, last = _excess(layout, flow), layout.shape[COLS]
-    tree = _cheapest_ways(layout, logits, flow, excess, seed)
-    horizon = jnp.where(excess > 0, tree.distance, 0).max(0)
-    feasible = flow.feasible & (horizon < jnp.inf)
-    rises = jnp.where(feasible, jnp.minimum(tree.distance, horizon), 0)
+    """The duals rise until the shortest paths from all excesses are tight, and each arc carries what it can."""
+    node_count = layout.shape[COLS] + 1
+    excess = _excess(layout, flow)
+    paths = _shortest_paths(layout, logits, flow, excess, seed)
+    cutoff = jnp.where(excess > 0, paths.distance, 0).max(0)
+    feasible = flow.feasible & (cutoff < jnp.inf)
+    increase = jnp.where(feasible, jnp.minimum(paths.distance, cutoff), 0)
+    duals = flow.duals + (increase - increase[-1])
 
-    # An arc carries its tied rows, or spare copies: those that a column has, or any number from the last node.
-    can_move = _as_cheap(layout, logits, flow, tree)
-    tied = scatter("add", 0, last + 1, flow.nodes, can_move.astype(jnp.int32))
-    capacity = jnp.where(tree.row == UNMATCHED, _with_last(flow.spare, MAX_COPIES), tied)
-    capacity = jnp.where(feasible & (tree.parent >= 0), capacity, 0)
-    sent = _bottlenecks(excess, jnp.maximum(tree.parent, 0), capacity)
+    # An arc carries its tied rows, or spare copies: those that a column has, or any number from the slack node.
+    is_tied = _is_tied(layout, logits, flow, paths)
+    tied_count = scatter("add", 0, node_count, flow.nodes, is_tied.astype(jnp.int32))
+    carries_copies = paths.row == UNMATCHED
+    capacity = jnp.where(carries_copies, _with_slack_node(flow.spare, MAX_COPIES), tied_count)
+    capacity = jnp.where(feasible & (paths.parent >= 0), capacity, 0)
+    parent = jnp.maximum(paths.parent, 0)
+    sent = _push(excess, parent, capacity)
 
-    places = lax.broadcasted_iota(jnp.int32, flow.nodes.shape, 0)
-    nodes, order = lax.sort((jnp.where(can_move, flow.nodes, last + 1), places), dimension=0, num_keys=1)
-    ends = jnp.cumsum(tied, 0, dtype=jnp.int32) - tied + jnp.minimum(sent, tied)
-    is_sent = (nodes <= last) & (places < take(ends, jnp.minimum(nodes, last)))
-    moves = scatter("max", 0, len(order), order, is_sent.astype(jnp.int32)) > 0
-    copies = jnp.where(tree.row == UNMATCHED, sent, 0)
-    spare = flow.spare + (scatter("add", 0, last + 1, jnp.maximum(tree.parent, 0), copies) - copies)[:-1]
-    nodes = jnp.where(moves, take(tree.parent, flow.nodes), flow.nodes)
-    return _Flow(nodes, spare, flow.prices + (rises - rises[-1]), feasible)
+    moves = _first_tied_rows(flow.nodes, is_tied, tied_count, sent)
+    nodes = jnp.where(moves, take(paths.parent, flow.nodes), flow.nodes)
+    copies_sent = jnp.where(carries_copies, sent, 0)
+    copies_received = scatter("add", 0, node_count, parent, copies_sent)
+    spare = flow.spare + (copies_received - copies_sent)[:-1]
+    return _Flow(nodes, spare, duals, feasible)
 
 
-def _bottlenecks(excess: Array, parent: Array, capacity: Array) -> Array:
-    """What each node sends to its parent: its excess and what it receives, as far as its way to a root has room."""
+def _shortest_paths(layout: Layout, logits: Edges, flow: _Flow, excess: Array, seed: Array) -> _Paths:
+    """Bellman–Ford in the residual graph, whose arcs move a row or a spare copy from one node to another."""
+    node_count = layout.shape[COLS] + 1
+    own, others = _own_and_other_profits(layout, _profits(layout, logits, flow.duals), flow.nodes)
+    costs = Edges(jnp.maximum(layout.broadcast(own, ROWS) - others.pairs, 0), jnp.maximum(own - others.rows, 0))
+    rows = lax.broadcasted_iota(jnp.int32, own.shape, 0)
 
-    def settle(update: Callable[[Array], Array], start: Array) -> Array:
-        def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            new = update(carry[0])
-            return new, new != carry[0]
+    def by_moving_a_row(distance: Array) -> _Paths:
+        negated_lengths = _profits(layout, Edges(-costs.pairs, -costs.rows), distance)
+        negated, targets = _best_nodes(layout, negated_lengths, seed)
+        lengths = -negated
+        shortest = scatter("min", jnp.inf, node_count, flow.nodes, lengths)
+        is_shortest = lengths <= take(shortest, flow.nodes)
+        row = scatter("max", 0, node_count, flow.nodes, jnp.where(is_shortest, rows, 0))
+        return _Paths(shortest, take(targets, row), row)
 
-        return while_loop(lambda carry: carry[1], step, (start, start == start), reads=(excess, parent, capacity))[0]
+    def by_moving_a_copy(distance: Array) -> _Paths:
+        from_columns = jnp.where(flow.spare > 0, distance[-1], jnp.inf)
+        from_slack_node = _cost_of_spare(logits, flow) + distance[:-1]
+        shortest = _with_slack_node(from_columns, from_slack_node.min(0))
+        nearest_column = from_slack_node.argmin(0).astype(jnp.int32)
+        parent = _with_slack_node(jnp.full_like(flow.spare, _slack_node(layout)), nearest_column)
+        return _Paths(shortest, parent, jnp.int32(UNMATCHED))
 
-    room = settle(lambda room: jnp.where(excess < 0, -excess, jnp.minimum(capacity, take(room, parent))), 0 * excess)
+    def relax(last: _Relaxation) -> _Relaxation:
+        by_row = by_moving_a_row(last.paths.distance)
+        by_copy = by_moving_a_copy(last.paths.distance)
+        paths = select(by_copy.distance <= by_row.distance, by_copy, by_row)
+        is_shorter = paths.distance < last.paths.distance
+        return _Relaxation(select(is_shorter, paths, last.paths), is_shorter)
 
-    def send(sent: Array) -> Array:
+    distance = jnp.where(excess < 0, 0, jnp.full_like(flow.duals, jnp.inf))
+    none = jnp.full_like(excess, UNMATCHED)
+    start = _Relaxation(_Paths(distance, none, none), jnp.ones_like(excess, bool))
+    return while_loop(lambda state: state.has_changed, relax, start, reads=(costs, flow)).paths
+
+
+def _is_tied(layout: Layout, logits: Edges, flow: _Flow, paths: _Paths) -> Array:
+    """Which rows can move to their node's parent as cheaply as the one on the shortest path."""
+    profits = _profits(layout, logits, flow.duals)
+    parents = take(jnp.maximum(paths.parent, 0), flow.nodes)
+    own, _ = _own_and_other_profits(layout, profits, flow.nodes)
+    costs = own - _profit_at(layout, profits, parents)
+
+    row_on_path = take(paths.row, flow.nodes)
+    cost_on_path = jnp.maximum(take(costs, jnp.maximum(row_on_path, 0)), 0)
+    return (row_on_path != UNMATCHED) & (costs <= cost_on_path)
+
+
+def _first_tied_rows(nodes: Array, is_tied: Array, tied_count: Array, sent: Array) -> Array:
+    """Mark as many of each node's tied rows as it sends."""
+    last_node = len(sent) - 1
+    positions = lax.broadcasted_iota(jnp.int32, nodes.shape, 0)
+    keys = jnp.where(is_tied, nodes, last_node + 1)
+    sorted_nodes, order = lax.sort((keys, positions), dimension=0, num_keys=1)
+    starts = jnp.cumsum(tied_count, 0, dtype=jnp.int32) - tied_count
+    ends = starts + jnp.minimum(sent, tied_count)
+    is_sent = (sorted_nodes <= last_node) & (positions < take(ends, jnp.minimum(sorted_nodes, last_node)))
+    return _unsort(order, is_sent)
+
+
+def _push(excess: Array, parent: Array, capacity: Array) -> Array:
+    """What each node sends to its parent: its excess and what it receives, up to the bottleneck on its path."""
+
+    def fixed_point(update: Callable[[Array], Array]) -> Array:
+        def step(last: _Iterate) -> _Iterate:
+            value = update(last.value)
+            return _Iterate(value, value != last.value)
+
+        start = _Iterate(jnp.zeros_like(excess), jnp.ones_like(excess, bool))
+        return while_loop(lambda state: state.has_changed, step, start, reads=(excess, parent, capacity)).value
+
+    def update_bottleneck(bottleneck: Array) -> Array:
+        return jnp.where(excess < 0, -excess, jnp.minimum(capacity, take(bottleneck, parent)))
+
+    bottleneck = fixed_point(update_bottleneck)
+
+    def update_sent(sent: Array) -> Array:
         received = scatter("add", 0, len(sent), parent, sent)
-        return jnp.where(excess < 0, 0, jnp.minimum(excess + received, room))
+        return jnp.where(excess < 0, 0, jnp.minimum(excess + received, bottleneck))
 
-    return settle(send, 0 * excess)
+    return fixed_point(update_sent)

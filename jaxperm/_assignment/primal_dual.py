@@ -1,4 +1,12 @@
-"""A matching of a tile with its prices, as the searches for the heaviest one hold it."""
+"""The assignment problem's linear program, which the Hungarian method and the minimum-cost flow both solve.
+
+With dual variables u for the rows and v for the columns, a matching has maximum weight if
+
+    u_i + v_j ≥ logit_ij for every pair, with equality in the matching,
+
+and each line's dual is at least its unmatched logit, with equality where the line is unmatched. The amount by which an
+inequality holds is that edge's reduced cost. All arrays are those of a tile, with the batch last.
+"""
 
 from typing import NamedTuple
 
@@ -9,45 +17,60 @@ from jaxperm._problem.layouts import Layout, line_max, take
 from jaxperm._problem.problem import COLS, ROWS, Edges
 
 UNMATCHED = -1  # in place of a mate
-# Prices are sums of logits, so the searches see them scaled down by a power of two: finfo.min is a common mask.
+# Duals are sums of logits, so the searches see them scaled down by a power of two: finfo.min is a common mask.
 SCALE = 2.0**-24
-# A column starts unmatched, with its unmatched logit as its price, unless that logit is below this.
-_LOWEST_OPENING_PRICE = -32.0
+# A column starts unmatched, with its unmatched logit as its dual, unless that logit is below this.
+_LOWEST_INITIAL_DUAL = -32.0
 
 
 class PrimalDual(NamedTuple):
-    """The two prices of a pair add up to its logit or more, and to no more in the matching.
+    """A matching with its dual variables."""
 
-    Likewise a line's price is at least its unmatched logit, and equal to it where the line is UNMATCHED.
-    """
+    duals: tuple[Array, Array]  # (n, batch) and (m, batch)
+    # Each row's column and each column's row. With counts, a column's tells only whether some copy is UNMATCHED.
+    mates: tuple[Array, Array]
+    feasible: Array  # (batch,)
 
-    prices: tuple[Array, Array]
-    mates: tuple[Array, Array]  # with counts, a column's tells only whether some copy is UNMATCHED
-    feasible: Array
+
+class InitialDuals(NamedTuple):
+    rows: Array  # (n, batch)
+    cols: Array  # (m, batch)
+    is_col_unmatched: Array  # (m, batch) which columns start UNMATCHED
 
 
 def of_mate(values: Array, mates: Array, default: float) -> Array:
+    """For each line, the value of its mate, or `default` if it has none."""
     return jnp.where(mates >= 0, take(values, jnp.maximum(mates, 0)), default)
 
 
-def opening_prices(layout: Layout, logits: Edges) -> tuple[Array, Array, Array]:
-    """Those of the rows and of the columns, and which columns start UNMATCHED."""
+def initial_duals(layout: Layout, logits: Edges) -> InitialDuals:
+    """Feasible duals, by row reduction and then column reduction."""
     rows = line_max(layout, logits.pairs, logits.unmatched_rows, ROWS)
     cols = line_max(layout, logits.pairs - layout.broadcast(rows, ROWS), logits.unmatched_cols, COLS)
     if not logits.has_slack:
-        return rows, cols, jnp.zeros_like(cols, bool)
-    is_free = logits.cols > SCALE * _LOWEST_OPENING_PRICE
-    cols = jnp.where(is_free, logits.cols, cols)
-    return line_max(layout, logits.pairs - layout.broadcast(cols, COLS), logits.rows, ROWS), cols, is_free
+        return InitialDuals(rows, cols, jnp.zeros_like(cols, bool))
+
+    is_col_unmatched = logits.cols > SCALE * _LOWEST_INITIAL_DUAL
+    cols = jnp.where(is_col_unmatched, logits.cols, cols)
+    rows = line_max(layout, logits.pairs - layout.broadcast(cols, COLS), logits.rows, ROWS)
+    return InitialDuals(rows, cols, is_col_unmatched)
 
 
-def best_partners(layout: Layout, gains: Array, side: int, seed: Array) -> tuple[Array, Array]:
-    """Each line's largest gain, and the partner that gives it.
+def max_and_argmax(layout: Layout, terms: Array, side: int, seed: Array) -> tuple[Array, Array]:
+    """Each line's largest term, and the line at that term's other end.
 
-    Ties are broken differently for each line and seed, or all lines of a 0/1 matrix would go the same way.
+    Ties are broken differently for each line and seed, or all lines of a 0/1 matrix would choose the same partner.
     """
-    best = layout.max(gains, side)
-    noise = (lax.broadcasted_iota(jnp.uint32, best.shape, 0) + 40_503 * seed) * jnp.uint32(2_654_435_761)
-    noise = (noise >> (32 - max(1, (layout.shape[1 - side] - 1).bit_length()))).astype(jnp.int32)
-    keys = layout.index(gains, 1 - side) ^ layout.broadcast(noise, side)
-    return best, layout.max(jnp.where(gains >= layout.broadcast(best, side), keys, -1), side) ^ noise
+    other = 1 - side
+    largest = layout.max(terms, side)
+
+    # Multiplicative hashing gives each line a mask, and among ties the largest `index ^ mask` wins.
+    lines = lax.broadcasted_iota(jnp.uint32, largest.shape, 0)
+    hashes = (lines + 40_503 * seed) * jnp.uint32(2_654_435_761)
+    index_bits = max(1, (layout.shape[other] - 1).bit_length())
+    masks = (hashes >> (32 - index_bits)).astype(jnp.int32)
+    keys = layout.index(terms, other) ^ layout.broadcast(masks, side)
+
+    is_largest = terms >= layout.broadcast(largest, side)
+    winning_key = layout.max(jnp.where(is_largest, keys, -1), side)
+    return largest, winning_key ^ masks
