@@ -19,10 +19,12 @@ def add_up(terms: Array, axis: int = 0) -> Array:
         return terms.sum(axis)
     if axis == 0 and terms.size > _MAX_WALKED_ENTRIES:
         return terms.sum(0)
-    if axis == terms.ndim - 1 or axis == 0:
-        ones = jnp.ones(terms.shape[axis], terms.dtype)
-        return jnp.tensordot(*((terms, ones) if axis else (ones, terms)), 1, precision=lax.Precision.HIGHEST)
-    return jnp.einsum("ij,ijl->il", jnp.ones(terms.shape[:2], terms.dtype), terms, precision=lax.Precision.HIGHEST)
+    highest = lax.Precision.HIGHEST
+    if axis == 0:
+        return jnp.tensordot(jnp.ones(terms.shape[0], terms.dtype), terms, 1, precision=highest)
+    if axis == terms.ndim - 1:
+        return jnp.tensordot(terms, jnp.ones(terms.shape[-1], terms.dtype), 1, precision=highest)
+    return jnp.einsum("ij,ijl->il", jnp.ones(terms.shape[:2], terms.dtype), terms, precision=highest)
 
 
 def finite_or_zero(x: Array) -> Array:
@@ -39,9 +41,12 @@ def saturated(x: Array) -> Array:
 
 def subtract_both(entries: Array, first: Array, second: Array) -> Array:
     """`entries - first - second` for finite shifts, rounded against nothing larger than the result."""
-    both = first + second
-    seen = both - first
-    return (entries - both) - ((first - (both - seen)) + (second - seen))  # Knuth's error of a sum
+    # Knuth's TwoSum: `total + error` is exactly `first + second`.
+    total = first + second
+    rounded_second = total - first
+    rounded_first = total - rounded_second
+    error = (first - rounded_first) + (second - rounded_second)
+    return (entries - total) - error
 
 
 def subtract_huge(entries: Array, first: Array, second: Array) -> Array:
@@ -54,4 +59,6 @@ def whole_sum(terms: Array) -> Array:
     """The sum along axis 0. Whole nats add up exactly, so large terms of both signs cancel in any order."""
     whole = jnp.round(terms)
     scale = 2.0**-32  # so that no partial sum overflows
-    return saturated((scale * whole).sum(0) / scale + (terms - whole).sum(0))
+    sum_of_wholes = (scale * whole).sum(0) / scale
+    sum_of_fractions = (terms - whole).sum(0)
+    return saturated(sum_of_wholes + sum_of_fractions)

@@ -1,8 +1,7 @@
 """Arrays as people bring them: conversion, and the checks that concrete values allow."""
 
-import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,19 +10,19 @@ from jax import Array
 
 from jaxperm._problem.problem import safe_log
 
-AnyArray = Array | np.ndarray
+AnyArray: TypeAlias = Array | np.ndarray
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def is_readable(*trees: Any) -> bool:
+def is_readable(*trees: object) -> bool:
     """Whether this process can look at the values: they are not traced, and no other host holds a part."""
     return not is_traced(trees) and all(getattr(leaf, "is_fully_addressable", True) for leaf in jax.tree.leaves(trees))
 
 
-def as_array(name: str, value: Any) -> AnyArray:
+def as_array(name: str, value: object) -> AnyArray:
     """A real or boolean array. Host data stays on the host, at its own precision."""
     value = _unwrapped(value)
     if isinstance(value, Array):
@@ -41,23 +40,16 @@ def as_array(name: str, value: Any) -> AnyArray:
     return array
 
 
-def _unwrapped(value: Any) -> Any:
+def _unwrapped(value: object) -> object:
     """With arrays in place of objects that have `__jax_array__`, such as Flax's parameters."""
     if isinstance(value, list | tuple) and value and not np.isscalar(value[0]):
         return [_unwrapped(part) for part in value]
-    return value.__jax_array__() if hasattr(value, "__jax_array__") and not isinstance(value, Array) else value
+    if hasattr(value, "__jax_array__") and not isinstance(value, Array):
+        return value.__jax_array__()
+    return value
 
 
-def scipy_to_dense(matrix: Any, fill: float) -> np.ndarray:
-    """With `fill` for the entries that are not stored."""
-    entries = matrix.tocoo(copy=True)
-    entries.sum_duplicates()
-    dense = np.full(entries.shape, fill, np.result_type(entries.dtype, np.float32))
-    dense[entries.coords] = entries.data
-    return dense
-
-
-def _on_host(name: str, value: Any) -> np.ndarray:
+def _on_host(name: str, value: object) -> np.ndarray:
     if value is None:
         raise TypeError(f"{name} must be an array of numbers, got None")
     try:
@@ -70,7 +62,7 @@ def _on_host(name: str, value: Any) -> np.ndarray:
         ) from None
 
 
-def as_mask(name: str, value: Any, length: int) -> AnyArray | None:
+def as_mask(name: str, value: object, length: int) -> AnyArray | None:
     if value is None:
         return None
     mask = as_array(name, value)
@@ -81,11 +73,12 @@ def as_mask(name: str, value: Any, length: int) -> AnyArray | None:
     return mask.astype(bool)
 
 
-def as_key(key: Any) -> Array:
+def as_key(key: Array) -> Array:
     """One typed random key, from a key of either style."""
     dtype = getattr(key, "dtype", None)
     if dtype is not None and dtype == np.uint32 and key.ndim == 1:
-        return jax.random.wrap_key_data(key)
+        typed_key: Array = jax.random.wrap_key_data(key)
+        return typed_key
     if dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key) or key.ndim:
         raise TypeError(
             "key must be one random key, such as jax.random.key(0); it comes first, and serves a whole batch"
@@ -93,7 +86,7 @@ def as_key(key: Any) -> Array:
     return key
 
 
-def as_count(name: str, value: Any, least: int, most: int) -> int:
+def as_count(name: str, value: object, least: int, most: int) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer):
         raise TypeError(f"{name} must be an integer, and static under jit; got {value!r}")
     if not least <= value <= most:
@@ -104,10 +97,12 @@ def as_count(name: str, value: Any, least: int, most: int) -> int:
 def working_dtype(*arrays: AnyArray) -> np.dtype:
     """float32 or float64. Half precision is widened, and integers take JAX's default float."""
     sizes = [array.dtype.itemsize for array in arrays if jnp.issubdtype(array.dtype, jnp.floating)]
-    return jax.dtypes.canonicalize_dtype(np.float64 if max(sizes, default=8) >= 8 else np.float32)
+    widest = np.float64 if max(sizes, default=8) >= 8 else np.float32
+    return np.dtype(jax.dtypes.canonicalize_dtype(widest))
 
 
 def narrow(array: AnyArray, dtype: np.dtype) -> AnyArray:
+    """`astype`, without NumPy's warnings about values beyond the range."""
     with np.errstate(over="ignore", under="ignore"):
         return array if array.dtype == dtype else array.astype(dtype)
 
@@ -132,11 +127,16 @@ def as_int32(index: AnyArray) -> AnyArray:
     if not jnp.issubdtype(index.dtype, jnp.integer):  # an empty list
         return index.astype(np.int32)
     limits = np.iinfo(index.dtype)
-    return index.clip(max(limits.min, -(2**31)), min(limits.max, 2**31 - 1)).astype(np.int32)
+    least = max(limits.min, -(2**31))
+    greatest = min(limits.max, 2**31 - 1)
+    return index.clip(least, greatest).astype(np.int32)
 
 
 def broadcasts_to(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
-    return len(shape) <= len(target) and all(a in (1, b) for a, b in zip(shape[::-1], target[::-1], strict=False))
+    if len(shape) > len(target):
+        return False
+    trailing = target[len(target) - len(shape) :]
+    return all(size in (1, wanted) for size, wanted in zip(shape, trailing, strict=True))
 
 
 def broadcast_to(array: AnyArray, shape: tuple[int, ...]) -> AnyArray:
@@ -155,17 +155,17 @@ def broadcast_batches(**shapes: tuple[int, ...]) -> tuple[int, ...]:
         raise ValueError(f"the batch shapes do not broadcast together: {listed}") from None
 
 
-def on_host_if_near(array: AnyArray) -> AnyArray:
+def numpy_if_on_cpu(array: AnyArray) -> AnyArray:
     """A readable array as NumPy's, unless that would copy it from an accelerator."""
-    is_near = isinstance(array, Array) and all(device.platform == "cpu" for device in array.devices())
-    return np.asarray(array) if is_near else array
+    is_on_cpu = isinstance(array, Array) and all(device.platform == "cpu" for device in array.devices())
+    return np.asarray(array) if is_on_cpu else array
 
 
 def extremes(array: AnyArray) -> tuple[float, float]:
     """The least and greatest entry of a readable array, NaN if it holds one. An accelerator's array is not copied."""
     if not array.size:
         return np.inf, -np.inf
-    array = on_host_if_near(array)
+    array = numpy_if_on_cpu(array)
     with jax.ensure_compile_time_eval(), np.errstate(invalid="ignore"):
         return float(array.min()), float(array.max())
 
@@ -174,16 +174,15 @@ def _reject(name: str, array: AnyArray, wrong: np.ndarray, reason: Callable[[flo
     """Raise a ValueError that names the first entry marked in `wrong`, if there is one."""
     if not wrong.any():
         return
-    index = np.unravel_index(wrong.argmax(), wrong.shape)
-    own = tuple(
-        int(i) if size > 1 else 0 for i, size in zip(index[wrong.ndim - array.ndim :], array.shape, strict=True)
-    )
-    value = np.asarray(array)[own]
-    raise ValueError(f"{name}{list(own) if own else ''} is {value!s}: {reason(value)}")
+    # `wrong` may have been broadcast against masks, and the message indexes the array as it was given.
+    broadcast_index = np.unravel_index(wrong.argmax(), wrong.shape)[wrong.ndim - array.ndim :]
+    index = [int(i) if size > 1 else 0 for i, size in zip(broadcast_index, array.shape, strict=True)]
+    value = np.asarray(array)[tuple(index)]
+    raise ValueError(f"{name}{index or ''} is {value!s}: {reason(value)}")
 
 
 def check_entries(
-    name: str, array: AnyArray, masks: list[Any], lowest: float, highest: float, reason: Callable[[float], str]
+    name: str, array: AnyArray, masks: Sequence[AnyArray], lowest: float, highest: float, reason: Callable[[float], str]
 ) -> None:
     """Hold the entries that all `masks` keep within a closed range, unless they or the masks are traced."""
     if not is_readable(array, masks):
@@ -192,8 +191,10 @@ def check_entries(
     if least >= lowest and greatest <= highest:
         return
     values = np.asarray(array, np.float64)
-    outside = ~((values >= lowest) & (values <= highest))
-    _reject(name, array, functools.reduce(np.logical_and, map(np.asarray, masks), outside), reason)
+    is_wrong = ~((values >= lowest) & (values <= highest))
+    for mask in masks:
+        is_wrong = np.logical_and(is_wrong, np.asarray(mask))
+    _reject(name, array, is_wrong, reason)
 
 
 def check_range(name: str, value: AnyArray, accepts: Callable[[np.ndarray], np.ndarray], rule: str) -> None:
@@ -202,13 +203,14 @@ def check_range(name: str, value: AnyArray, accepts: Callable[[np.ndarray], np.n
         _reject(name, value, ~accepts(np.asarray(value)), lambda _: f"it must be {rule}")
 
 
-def as_positive(name: str, value: Any, dtype: np.dtype) -> AnyArray:
+def as_positive(name: str, value: object, dtype: np.dtype) -> AnyArray:
     array = narrow(as_array(name, value), dtype)
     check_range(name, array, lambda x: (x > 0) & (x < np.inf), "positive and finite")
     return array
 
 
-def as_option(name: str, value: Any, shape: tuple[int, ...]) -> AnyArray:
+def as_option(name: str, value: object, shape: tuple[int, ...]) -> AnyArray:
+    """An array that broadcasts to `shape`, left at its own shape."""
     array = as_array(name, value)
     if not broadcasts_to(array.shape, shape):
         raise ValueError(f"{name} must broadcast to {shape}, got shape {array.shape}")

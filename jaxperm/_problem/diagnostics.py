@@ -18,12 +18,15 @@ class ConvergenceWarning(RuntimeWarning):
 
 def checked(result: Result, converged: AnyArray) -> Result:
     """The result, after a warning if it is concrete and some matrix did not converge."""
-    if arrays.is_readable(converged) and not (flags := np.asarray(converged)).all():
-        warn_unconverged(int(np.count_nonzero(~flags)), flags.size, first_of(~flags))
+    if arrays.is_readable(converged):
+        failed = ~np.asarray(converged)
+        if failed.any():
+            warn_unconverged(int(np.count_nonzero(failed)), failed.size, first_of(failed))
     return result
 
 
 def first_of(flags: np.ndarray) -> str:
+    """A clause for a message, which names the first flagged matrix of a batch."""
     return f", the first at index {np.argwhere(flags)[0].tolist()}" if flags.ndim else ""
 
 
@@ -38,7 +41,9 @@ def warn_unconverged(count: int, total: int, detail: str = "") -> None:
 
 def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     """Warn at the caller's line."""
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("jaxperm."):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)

@@ -6,25 +6,31 @@ import numpy as np
 from jaxperm._problem import arrays
 from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.diagnostics import warn
-from jaxperm._problem.problem import COLS, ROWS, SIDES
+from jaxperm._problem.problem import COLS, ROWS, SIDES, forbidden
+from jaxperm._problem.sparse_input import in_range
+from jaxperm._runtime.trees import map_arrays
 
 
 def warn_of_empty_lines(given: Arguments) -> None:
     """Traced input cannot be looked at, and passes."""
     if not arrays.is_readable(given) or 0 in given.shape:
         return
-    if given.pattern is None and arrays.extremes(given.weights)[0] > given.absent:
-        return
-    present = [_present(given, side) for side in SIDES]
-    required = [present[side] & _must_be_matched(given, present, side) for side in SIDES]
+    if given.pattern is None:
+        least, _ = arrays.extremes(given.weights)
+        if least > given.absent:
+            return
+
+    masks = [_mask(given, side) for side in SIDES]
     for side, name in ((ROWS, "row"), (COLS, "column")):
-        if not required[side].any():
+        is_required = masks[side] & _must_be_matched(given, masks, side)
+        if not is_required.any():
             continue
-        is_empty = required[side] & ~_has_partner(given, present[1 - side], side)
+        is_empty = is_required & ~_has_partner(given, masks[1 - side], side)
         if is_empty.any():
             *matrix, line = np.argwhere(is_empty)[0].tolist()
+            of_matrix = f" of matrix {matrix}" if matrix else ""
             warn(
-                f"every pair of {name} {line}{f' of matrix {matrix}' if matrix else ''} is forbidden, so no matching "
+                f"every pair of {name} {line}{of_matrix} is forbidden, so no matching "
                 "exists: the log-permanent is -inf and all marginals are 0. If it is padding, leave it out with "
                 "row_mask and col_mask. If it may stay unmatched, give unmatched_rows and unmatched_cols.",
                 UserWarning,
@@ -32,31 +38,40 @@ def warn_of_empty_lines(given: Arguments) -> None:
             return
 
 
-def _present(given: Arguments, side: int) -> np.ndarray:
-    mask = (given.row_mask, given.col_mask)[side]
+def _mask(given: Arguments, side: int) -> np.ndarray:
+    """`Arguments.masks` for one side, on the host."""
+    mask = given.col_mask if side == COLS else given.row_mask
     return np.broadcast_to(True if mask is None else np.asarray(mask), (*given.batch_shape, given.shape[side]))
 
 
-def _must_be_matched(given: Arguments, present: list[np.ndarray], side: int) -> np.ndarray:
+def _must_be_matched(given: Arguments, masks: list[np.ndarray], side: int) -> np.ndarray:
+    """It broadcasts against the side's lines. Without unmatched weights, the smaller side is matched in full."""
     unmatched = given.unmatched_rows, given.unmatched_cols
     if unmatched[side] is not None:
-        return np.asarray(unmatched[side]) == (-np.inf if given.from_logits else 0)
+        return np.asarray(np.asarray(unmatched[side]) == forbidden(given.from_logits))
     if unmatched[1 - side] is not None:
         return np.asarray(True)
     copies = 1 if given.col_counts is None else np.asarray(given.col_counts)
-    sizes = present[ROWS].sum(-1, keepdims=True), (present[COLS] * copies).sum(-1, keepdims=True)
-    return sizes[side] <= sizes[1 - side]
+    sizes = masks[ROWS].sum(-1, keepdims=True), (masks[COLS] * copies).sum(-1, keepdims=True)
+    return np.asarray(sizes[side] <= sizes[1 - side])
 
 
-def _has_partner(given: Arguments, partners: np.ndarray, side: int) -> np.ndarray:
+def _has_partner(given: Arguments, other_mask: np.ndarray, side: int) -> np.ndarray:
+    """Which lines of a side have an allowed pair with a line that the other side's mask keeps."""
     with jax.ensure_compile_time_eval():
-        is_allowed = np.asarray(arrays.on_host_if_near(given.weights) > given.absent)
+        is_allowed = np.asarray(arrays.numpy_if_on_cpu(given.weights) > given.absent)
     if given.pattern is None:
-        return np.asarray((is_allowed & np.expand_dims(partners, -2 + side)).any(-1 - side))
+        is_allowed = is_allowed & np.expand_dims(other_mask, -2 + side)
+        return np.asarray(is_allowed.any(-1 - side))
+
     shape = (*given.batch_shape, *given.pair_shape)
-    own, other = (np.broadcast_to(np.asarray(given.pattern.index(k)), shape) for k in (side, 1 - side))
-    is_inside = (own >= 0) & (own < given.shape[side]) & (other >= 0) & (other < given.shape[1 - side])
-    is_allowed = is_allowed & is_inside & np.take_along_axis(partners, np.where(is_inside, other, 0), -1)
+    pattern = map_arrays(lambda index: np.broadcast_to(np.asarray(index), shape), given.pattern)
+    is_inside = np.asarray(in_range(pattern))
+    partners = np.where(is_inside, pattern.index(1 - side), 0)
+    is_allowed = is_allowed & is_inside & np.take_along_axis(other_mask, partners, -1)
+
+    *matrices, _ = np.nonzero(is_allowed)
+    lines = np.asarray(pattern.index(side))[is_allowed]
     has_partner = np.zeros((*given.batch_shape, given.shape[side]), bool)
-    has_partner[(*np.nonzero(is_allowed)[:-1], own[is_allowed])] = True
+    has_partner[(*matrices, lines)] = True
     return has_partner

@@ -6,15 +6,19 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxperm._problem import arrays
-from jaxperm._problem.arguments import LINES, Arguments
+from jaxperm._problem.arguments import SIDE_OF_FIELD, Arguments
+from jaxperm._problem.arrays import AnyArray
 from jaxperm._problem.config import Config
 from jaxperm._problem.problem import COLS, ROWS, Pattern
 
 # Up to these sizes a call is mostly overhead, so padding costs little. Larger stacks seldom change their shape.
-_LEAST_SIDE, _LEAST_EDGES = 32, 256
-_MAX_MATRICES, _MAX_ENTRIES = 16, 2**20
+_LEAST_SIDE = 32
+_LEAST_EDGES = 256
+_MAX_MATRICES = 16
+_MAX_ENTRIES = 2**20
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,69 +31,100 @@ class Padding:
     def config(self, config: Config) -> Config:
         if config.init is None or self.arguments is self.original:
             return config
-        return dataclasses.replace(config, init=_pad(config.init, self.arguments.pair_shape, mode="edge"))
+        init = np.asarray(config.init)
+        init = np.pad(init, _pad_widths(init, self.arguments.pair_shape), mode="edge")
+        return dataclasses.replace(config, init=init)
 
-    def assignment(self, assignment: Any) -> Any:
+    def assignment(self, assignment: AnyArray) -> AnyArray:
         """A column of the padding is masked, and so as wrong as one out of range."""
         if self.arguments is self.original:
             return assignment
-        return _pad(assignment, self.arguments.shape[:1], constant_values=-1)
+        return _pad(assignment, (self.arguments.shape[ROWS],), -1)
 
-    def crop_pairs(self, pairs: Any) -> Any:
-        return _crop(pairs, self.original.shape if self.original.has_dense_results else self.original.pair_shape)
+    def crop_pairs(self, pairs: Array) -> Array:
+        return _crop(pairs, self.original.result_shape)
 
-    def crop_line(self, line: Any, side: int) -> Any:
+    def crop_line(self, line: Array, side: int) -> Array:
         return _crop(line, (self.original.shape[side],))
 
 
-def pad(given: Arguments, *others: Any, allowed: bool = True) -> Padding:
+def pad(given: Arguments, *others: object, allowed: bool = True) -> Padding:
     """Pad if that is allowed and worthwhile, and if `others` are concrete too."""
-    shape = tuple(_bucket(size, _LEAST_SIDE) for size in given.shape)
+    n, m = given.shape
+    shape = _bucket(n, _LEAST_SIDE), _bucket(m, _LEAST_SIDE)
     pair_shape = shape if given.pattern is None else (_bucket(given.pair_shape[0], _LEAST_EDGES),)
-    count, sizes = math.prod(given.batch_shape), (*shape, math.prod(shape if given.has_dense_results else pair_shape))
-    is_free = all(map(_is_free, jax.tree.leaves((given, others))))  # results belong where the input was committed
-    is_small = is_free and 0 < count <= _MAX_MATRICES and count * max(sizes) <= _MAX_ENTRIES
+
+    is_movable = all(_is_movable(array) for array in jax.tree.leaves((given, others)))
     is_checked = given.listing is None or given.listing.is_checked
-    if not (allowed and is_small and is_checked):
-        return Padding(given, given)
-
-    fields: dict[str, Any] = {"weights": _pad(given.weights, pair_shape, constant_values=given.absent)}
-    for name, side in LINES.items():
-        line = getattr(given, name)
-        if line is not None or name.endswith("mask"):
-            line = np.broadcast_to(True if line is None else line, (*given.batch_shape, given.shape[side]))
-            fields[name] = _pad(line, (shape[side],), constant_values=0)
-    if given.pattern is not None:
-        indices = (_pad(index, pair_shape, constant_values=-1) for index in (given.pattern.rows, given.pattern.cols))
-        rows, cols = (np.where(index < size, index, -1) for index, size in zip(indices, given.shape, strict=True))
-        fields["pattern"] = Pattern(rows, cols, (shape[ROWS], shape[COLS]))
-    return Padding(dataclasses.replace(given, **fields), given)
+    if allowed and is_movable and is_checked and _is_small(given, shape, pair_shape):
+        return Padding(_pad_arguments(given, shape, pair_shape), given)
+    return Padding(given, given)
 
 
-def pad_for(config: Config, given: Arguments, *others: Any) -> Padding:
+def pad_for(config: Config, given: Arguments, *others: object) -> Padding:
     """The exact method is not padded, since each padded line would double its cost."""
     return pad(given, config, *others, allowed=not config.is_exact)
 
 
-def _is_free(array: Any) -> bool:
+def _is_movable(array: object) -> bool:
+    """A committed array is not: results belong where the input was committed."""
     return arrays.is_readable(array) and not getattr(array, "committed", False)
+
+
+def _is_small(given: Arguments, shape: tuple[int, int], pair_shape: tuple[int, ...]) -> bool:
+    """Whether the stack is, once padded to these shapes."""
+    matrices = math.prod(given.batch_shape)
+    result_entries = math.prod(shape if given.has_dense_results else pair_shape)
+    return 0 < matrices <= _MAX_MATRICES and matrices * max(*shape, result_entries) <= _MAX_ENTRIES
 
 
 def _bucket(size: int, least: int) -> int:
     """Powers of two, and from eight times the least on also the sizes halfway between them."""
     power = max(least, 1 << max(size - 1, 0).bit_length())
-    return 3 * power // 4 if power >= 8 * least and 4 * size <= 3 * power else power
+    halfway = 3 * power // 4
+    return halfway if power >= 8 * least and size <= halfway else power
 
 
-def _pad(array: Any, shape: tuple[int, ...], **how: Any) -> np.ndarray:
+def _pad_arguments(given: Arguments, shape: tuple[int, int], pair_shape: tuple[int, ...]) -> Arguments:
+    """The new rows and columns are masked, so the result always has both masks."""
+    fields: dict[str, Any] = {"weights": _pad(given.weights, pair_shape, given.absent)}
+    for name, side in SIDE_OF_FIELD.items():
+        line = getattr(given, name)
+        if line is None and name in ("row_mask", "col_mask"):
+            line = True
+        if line is not None:
+            line = np.broadcast_to(line, (*given.batch_shape, given.shape[side]))
+            fields[name] = _pad(line, (shape[side],), 0)
+
+    if given.pattern is not None:
+        rows = _pad(given.pattern.rows, pair_shape, -1)
+        cols = _pad(given.pattern.cols, pair_shape, -1)
+        # An index that was out of range must stay so in the larger shape.
+        rows = np.where(rows < given.shape[ROWS], rows, -1)
+        cols = np.where(cols < given.shape[COLS], cols, -1)
+        fields["pattern"] = Pattern(rows, cols, shape)
+    return dataclasses.replace(given, **fields)
+
+
+def _pad(array: AnyArray, shape: tuple[int, ...], fill: float) -> np.ndarray:
     array = np.asarray(array)
-    extra = [(0, size - now) for size, now in zip(shape, array.shape[-len(shape) :], strict=True)]
-    return np.pad(array, [(0, 0)] * (array.ndim - len(shape)) + extra, **how)
+    return np.pad(array, _pad_widths(array, shape), constant_values=fill)
 
 
-def _crop(array: Any, shape: tuple[int, ...]) -> Any:
+def _pad_widths(array: np.ndarray, shape: tuple[int, ...]) -> list[tuple[int, int]]:
+    """What `np.pad` must append to give the last axes this shape."""
+    batch_ndim = array.ndim - len(shape)
+    widths = [(0, wanted - size) for wanted, size in zip(shape, array.shape[batch_ndim:], strict=True)]
+    return [(0, 0)] * batch_ndim + widths
+
+
+def _crop(array: Array, shape: tuple[int, ...]) -> Array:
     """On the host, since slicing on the device compiles a program for each shape."""
     if array.shape[-len(shape) :] == shape:
         return array
-    window: Any = (..., *map(slice, shape))
-    return jax.device_put(np.asarray(array)[window]) if arrays.is_readable(array) else array[window]
+    batch_ndim = array.ndim - len(shape)
+    window = (slice(None),) * batch_ndim + tuple(slice(size) for size in shape)
+    if not arrays.is_readable(array):
+        return array[window]
+    cropped: Array = jax.device_put(np.asarray(array)[window])
+    return cropped

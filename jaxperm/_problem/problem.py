@@ -1,16 +1,23 @@
-"""What every solver takes: a stack of weighted bipartite graphs, with the batch's axes first."""
+"""What every solver takes: a stack of weighted bipartite graphs, with the batch's axes first.
+
+A matching's weight is the product of the weights of its pairs, of its unmatched rows and of its unmatched columns. The
+permanent is the sum of that over all matchings. A logit is the logarithm of a weight.
+"""
 
 import dataclasses
 import functools
+import operator
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxperm._runtime.batching import over_items
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.export import register_node
+from jaxperm._runtime.trees import map_arrays
 
 ROWS, COLS = 0, 1
 SIDES = (ROWS, COLS)
@@ -58,7 +65,9 @@ class Edges(NamedTuple):
         """Dense edges, with `value` in place of absent `rows` and `cols`."""
         if self.has_slack:
             return self
-        return Edges(self.pairs, jnp.full_like(self.pairs[..., 0], value), jnp.full_like(self.pairs[..., 0, :], value))
+        rows = jnp.full_like(self.pairs[..., 0], value)
+        cols = jnp.full_like(self.pairs[..., 0, :], value)
+        return Edges(self.pairs, rows, cols)
 
     def transposed(self) -> "Edges":
         return Edges(self.pairs.mT, self.unmatched_cols, self.unmatched_rows)
@@ -67,14 +76,16 @@ class Edges(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Pattern:
-    """Where the entries of sparse matrices stand."""
+    """The row and column of each entry of sparse matrices, in coordinate format."""
 
+    # NumPy's arrays on the host, and JAX's in a program. A union of the two would need narrowing at every use.
     rows: Any  # (..., e)
-    cols: Any
-    shape: tuple[int, int] = dataclasses.field(metadata={"static": True})
+    cols: Any  # (..., e)
+    shape: tuple[int, int] = dataclasses.field(metadata={"static": True})  # (n, m)
 
-    def index(self, side: int) -> Any:
-        return self.cols if side else self.rows
+    def index(self, side: int) -> Array:
+        index: Array = self.cols if side == COLS else self.rows
+        return index
 
     def broadcast(self, line: Array, side: int) -> Array:
         """A value for each row or column, at each entry."""
@@ -92,7 +103,7 @@ class Problem:
     edges: Edges
     from_logits: bool = dataclasses.field(metadata={"static": True})
     pattern: Pattern | None = None  # None for dense matrices. Its indices are in range, and only padding repeats.
-    fraction: Array | None = None  # None for 1
+    fraction: Array | None = None  # (...,); None for 1
     counts: Array | None = None  # (..., m) of each column's copies, at least 1; None for one each
 
     @property
@@ -125,31 +136,31 @@ class Problem:
         """The logarithms of the edges, with +inf for an entry that is not admissible."""
 
         def logits(entries: Array) -> Array:
-            return jnp.where(self.admissible(entries), entries if self.from_logits else jnp.log(entries), jnp.inf)
+            logs = entries if self.from_logits else jnp.log(entries)
+            return jnp.where(self.admissible(entries), logs, jnp.inf)
 
-        return jax.tree.map(logits, self.edges)
+        return map_arrays(logits, self.edges)
 
-    def total(self, terms: Any) -> Array:
+    def total(self, terms: object) -> Array:
         """For each matrix, the sum of a tree of arrays."""
         ndim = len(self.batch_shape)
-        first, *rest = (x.sum(tuple(range(ndim, x.ndim))) for x in jax.tree.leaves(terms))
-        return sum(rest, first)
+        sums: list[Array] = [x.sum(tuple(range(ndim, x.ndim))) for x in jax.tree.leaves(terms)]
+        return functools.reduce(operator.add, sums)
 
     @compiled
     def dot(self, first: Edges, second: Edges) -> Array:
-        """Over every copy of a column."""
-        return self.total(jax.tree.map(jnp.multiply, self.all_copies(first), second))
+        """Each matrix's inner product, over every copy of a column."""
+        return self.total(map_arrays(jnp.multiply, self.all_copies(first), second))
 
     def all_copies(self, edges: Edges) -> Edges:
         """Values for one copy of each column, summed over the copies."""
         if self.counts is None:
             return edges
         counts = self.counts.astype(edges.pairs.dtype)
-        return Edges(
-            edges.pairs * self.broadcast(counts, COLS),
-            edges.unmatched_rows,
-            edges.cols * counts if edges.has_slack else None,
-        )
+        pairs = edges.pairs * self.broadcast(counts, COLS)
+        if not edges.has_slack:
+            return Edges(pairs)
+        return Edges(pairs, edges.rows, edges.cols * counts)
 
     def broadcast(self, line: Array, side: int) -> Array:
         """A value for each row or column, shaped to broadcast against the pairs."""
@@ -174,9 +185,10 @@ class Problem:
             blank = jnp.full_like(entries, fill, shape=self.shape)
             if fill == 0:  # adding keeps the derivative in a weight of 0
                 return blank.at[rows, cols].add(entries, mode="drop")
-            zeros = jnp.zeros_like(blank).at[rows, cols]
-            is_listed = zeros.add((entries != fill).astype(entries.dtype), mode="drop") > 0
-            return jnp.where(is_listed, zeros.add(jnp.where(entries == fill, 0, entries), mode="drop"), blank)
+            at_entries = jnp.zeros_like(blank).at[rows, cols]
+            is_listed = at_entries.add((entries != fill).astype(entries.dtype), mode="drop") > 0
+            listed = at_entries.add(jnp.where(entries == fill, 0, entries), mode="drop")
+            return jnp.where(is_listed, listed, blank)
 
         return over_items(place, len(self.batch_shape))(entries, self.pattern.rows, self.pattern.cols)
 
@@ -184,15 +196,16 @@ class Problem:
         """The inverse of `scatter`: a forbidden entry, which may be padding, gets `fill`."""
         if self.pattern is None:
             return dense
-        flat = dense.reshape(*self.batch_shape, self.shape[0] * self.shape[1])
-        entries = jnp.take_along_axis(flat, self.pattern.rows * self.shape[1] + self.pattern.cols, -1, mode="clip")
+        n, m = self.shape
+        flat = dense.reshape(*self.batch_shape, n * m)
+        entries = jnp.take_along_axis(flat, self.pattern.rows * m + self.pattern.cols, -1, mode="clip")
         return jnp.where(self.edges.pairs == forbidden(self.from_logits), fill, entries)
 
     def dense(self) -> "Problem":
         if self.pattern is None:
             return self
         pairs = self.scatter(self.edges.pairs, forbidden(self.from_logits))
-        return Problem(self.edges._replace(pairs=pairs), self.from_logits, None, self.fraction, self.counts)
+        return dataclasses.replace(self, edges=self.edges._replace(pairs=pairs), pattern=None)
 
 
 def forbidden(from_logits: bool) -> float:
@@ -207,12 +220,13 @@ def per_matrix(values: Array, like: Array) -> Array:
 
 @compiled
 def _logs(edges: Edges) -> Edges:
-    return jax.tree.map(safe_log, edges)
+    return map_arrays(safe_log, edges)
 
 
 def safe_log(weights: Array) -> Array:
     """The logarithm, with derivative 0 and not NaN at a weight of 0."""
-    return jnp.where(weights == 0, -jnp.inf, jnp.log(jnp.where(weights == 0, 1, weights)))
+    is_zero = weights == 0
+    return jnp.where(is_zero, -jnp.inf, jnp.log(jnp.where(is_zero, 1, weights)))
 
 
 def log_or_zero(x: Array) -> Array:
@@ -220,6 +234,6 @@ def log_or_zero(x: Array) -> Array:
     return jnp.log(jnp.where(x < jnp.finfo(x.dtype).tiny ** 0.5, 1, x))  # the root keeps 1/x² in range
 
 
-def nan_unless(valid: Array, dtype: Any) -> Array:
+def nan_unless(valid: Array, dtype: DTypeLike) -> Array:
     """0 where `valid`, else NaN. A constant NaN would trip `jax_debug_nans` on valid input."""
     return 0 / valid.astype(dtype)

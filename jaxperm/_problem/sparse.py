@@ -1,9 +1,9 @@
-"""Sparse matrices as callers bring them: `Sparse`, JAX's BCOO and BCSR, and SciPy's."""
+"""`Sparse`, the coordinate format that every sparse input is converted to. `sparse_input.py` converts and checks."""
 
 import dataclasses
 import operator
 import sys
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, TypeAlias, Union
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,13 @@ from jax import Array, lax
 
 from jaxperm._problem import arrays
 from jaxperm._problem.arrays import AnyArray
-from jaxperm._problem.problem import Pattern, nan_unless
-from jaxperm._runtime.batching import call_per_item, over_items
+from jaxperm._problem.types import ArrayLike
 from jaxperm._runtime.export import register_node
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray, spmatrix
+
+SciPyMatrix: TypeAlias = Union["sparray", "spmatrix"]
 
 MAX_DENSE_ENTRIES = 2**28  # of one matrix: a gibibyte in float32
 
@@ -28,9 +32,10 @@ class Sparse:
     at any index. Other entries must be in range and listed once.
 
     Args:
-        values: `(..., e)`. Leading axes are a batch.
-        rows, cols: integers that broadcast to `values`. They may be traced.
-        shape: `(n, m)`.
+        values: `(..., e)` weights, logits or costs of the listed pairs. Leading axes are a batch.
+        rows: The row of each entry: integers that broadcast to `(..., e)`. They may be traced.
+        cols: The column of each entry: integers that broadcast to `(..., e)`. They may be traced.
+        shape: `(n, m)`, the size of each matrix. It is static under `jit`.
 
     Example:
         >>> import jaxperm
@@ -39,27 +44,38 @@ class Sparse:
         [0.25 0.75 1.  ]
     """
 
-    values: Any
-    rows: Any
-    cols: Any
+    values: AnyArray
+    rows: AnyArray
+    cols: AnyArray
     shape: tuple[int, int]
-    _as_given: Any = None  # host indices before they were narrowed to int32, for error messages
+    _as_given: list[AnyArray] | None = None  # host indices before they were narrowed to int32, for error messages
 
-    def __init__(self, values: Any, rows: Any, cols: Any, shape: tuple[int, int]) -> None:
-        self.values, self.shape = arrays.as_array("values", values), _as_shape(shape)
+    def __init__(self, values: ArrayLike, rows: ArrayLike, cols: ArrayLike, shape: tuple[int, int]) -> None:
+        self.values = arrays.as_array("values", values)
+        self.shape = _as_shape(shape)
         if not self.values.ndim:
             raise ValueError("values must have shape (..., e), got a scalar")
-        given = [_as_index(name, x, self.values.shape) for name, x in (("rows", rows), ("cols", cols))]
-        self.rows, self.cols = (arrays.broadcast_to(arrays.as_int32(x), self.values.shape) for x in given)
+        row_index = _as_index("rows", rows, self.values.shape)
+        col_index = _as_index("cols", cols, self.values.shape)
+        self.rows = arrays.broadcast_to(arrays.as_int32(row_index), self.values.shape)
+        self.cols = arrays.broadcast_to(arrays.as_int32(col_index), self.values.shape)
+
+        given = [row_index, col_index]
         if arrays.is_readable(given) and any(x.dtype != np.int32 and arrays.exceeds_int32(x) for x in given):
             self._as_given = given
 
     @classmethod
-    def from_scipy(cls, matrix: Any) -> "Sparse":
+    def from_scipy(cls, matrix: SciPyMatrix) -> "Sparse":
         """The stored entries of a SciPy sparse matrix, row by row, with duplicates added up. A stored 0 is kept.
 
         Two formats cannot tell a stored 0 from filler. Every place on a diagonal of a DIA matrix counts as stored, and
         no 0 in the blocks of a BSR matrix does.
+
+        Args:
+            matrix: `(n, m)` SciPy sparse matrix or array, in any format.
+
+        Returns:
+            A `Sparse` of shape `(n, m)`, with `(e,)` values for the `e` stored entries.
         """
         if not is_scipy(matrix) or matrix.ndim != 2:
             raise TypeError(f"from_scipy takes a SciPy sparse matrix with two axes, got {type(matrix).__name__}")
@@ -68,13 +84,14 @@ class Sparse:
         entries = entries.tocoo()
         return cls(entries.data, entries.row, entries.col, entries.shape)
 
-    def tree_flatten(self) -> tuple[tuple[Any, Any, Any], tuple[int, int]]:
+    def tree_flatten(self) -> tuple[tuple[AnyArray, AnyArray, AnyArray], tuple[int, int]]:
         return (self.values, self.rows, self.cols), self.shape
 
     @classmethod
-    def tree_unflatten(cls, shape: tuple[int, int], children: tuple[Any, Any, Any]) -> "Sparse":
-        matrix = object.__new__(cls)
-        (matrix.values, matrix.rows, matrix.cols), matrix.shape = children, shape
+    def tree_unflatten(cls, shape: tuple[int, int], children: tuple[AnyArray, AnyArray, AnyArray]) -> "Sparse":
+        matrix = object.__new__(cls)  # without checks, since JAX passes placeholders as leaves too
+        matrix.values, matrix.rows, matrix.cols = children
+        matrix.shape = shape
         return matrix
 
     def __repr__(self) -> str:
@@ -84,11 +101,11 @@ class Sparse:
 register_node("jaxperm.Sparse", Sparse, tuple)
 
 
-def _stored_entries(matrix: Any) -> Any:
+def _stored_entries(matrix: SciPyMatrix) -> SciPyMatrix:
     """SciPy's own conversions drop the zeros of a diagonal, and keep the filler of a block."""
     if matrix.format == "dia":
-        places = np.arange(1, matrix.data.size + 1).reshape(matrix.data.shape)
-        entries = type(matrix)((places, matrix.offsets), matrix.shape).tocoo()
+        positions = np.arange(1, matrix.data.size + 1).reshape(matrix.data.shape)  # from 1, so that none is dropped
+        entries = type(matrix)((positions, matrix.offsets), matrix.shape).tocoo()
         entries.data = matrix.data.ravel()[entries.data - 1]
         return entries
     if matrix.format == "bsr" and matrix.blocksize != (1, 1):
@@ -97,7 +114,7 @@ def _stored_entries(matrix: Any) -> Any:
     return matrix
 
 
-def _as_shape(shape: Any) -> tuple[int, int]:
+def _as_shape(shape: tuple[int, int]) -> tuple[int, int]:
     try:
         n, m = map(operator.index, shape)
     except (TypeError, ValueError):
@@ -107,7 +124,7 @@ def _as_shape(shape: Any) -> tuple[int, int]:
     return n, m
 
 
-def _as_index(name: str, value: Any, shape: tuple[int, ...]) -> AnyArray:
+def _as_index(name: str, value: ArrayLike, shape: tuple[int, ...]) -> AnyArray:
     index = arrays.as_array(name, value)
     if index.size and not jnp.issubdtype(index.dtype, jnp.integer):
         raise TypeError(f"{name} must hold integers, got {index.dtype}")
@@ -116,7 +133,8 @@ def _as_index(name: str, value: Any, shape: tuple[int, ...]) -> AnyArray:
     return index
 
 
-def is_scipy(value: Any) -> bool:
+def is_scipy(value: object) -> bool:
+    """Without importing SciPy: whoever has such a matrix has done so."""
     return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(value)
 
 
@@ -133,110 +151,10 @@ class Listing:
 register_node("jaxperm.Listing", Listing, lambda fields: Listing(**fields))
 
 
-class Entries(NamedTuple):
-    values: AnyArray
-    pattern: Pattern | None = None
-    listing: Listing | None = None
-
-
-def as_entries(name: str, value: Any, forbidden: float) -> Entries:
-    """A dense or sparse matrix, with its indices checked. `forbidden` stands for a pair that is not stored."""
-    source, jax_sparse = "Sparse", sys.modules.get("jax.experimental.sparse")
-    if is_scipy(value) and value.ndim != 2:
-        value = arrays.scipy_to_dense(value, forbidden)
-    elif is_scipy(value):
-        value, source = Sparse.from_scipy(value), "SciPy"
-    elif jax_sparse and isinstance(value, jax_sparse.BCOO | jax_sparse.BCSR):
-        value, source = _from_bcoo(name, value.to_bcoo() if isinstance(value, jax_sparse.BCSR) else value), "BCOO"
-    if not isinstance(value, Sparse):
-        return Entries(arrays.as_array(name, value))
-    own = Sparse(value.values, value.rows, value.cols, value.shape)  # a tree map may have changed the leaves
-    pattern, listing = Pattern(own.rows, own.cols, own.shape), Listing(source, source == "SciPy")
-    shown = own._as_given or value._as_given or (own.rows, own.cols)
-    return Entries(own.values, pattern, _check_indices(own.values, pattern, listing, forbidden, shown))
-
-
-def _from_bcoo(name: str, matrix: Any) -> Sparse:
-    if matrix.n_sparse != 2 or matrix.n_dense:
-        raise ValueError(
-            f"{name} must be sparse in its last two axes alone, with any others as n_batch: "
-            "see jax.experimental.sparse.bcoo_update_layout"
-        )
-    data = jnp.broadcast_to(matrix.data, (*matrix.shape[:-2], matrix.nse))
-    indices = np.asarray(matrix.indices) if arrays.is_readable(matrix.indices) else matrix.indices
-    rows, cols = (arrays.as_int32(indices[..., k]) for k in (0, 1))
-    return Sparse(data, rows + (rows < 0) * matrix.shape[-2], cols + (cols < 0) * matrix.shape[-1], matrix.shape[-2:])
-
-
-def in_range(pattern: Pattern) -> Any:
-    return (
-        (pattern.rows >= 0)
-        & (pattern.rows < pattern.shape[0])
-        & (pattern.cols >= 0)
-        & (pattern.cols < pattern.shape[1])
-    )
-
-
-def _check_indices(values: AnyArray, pattern: Pattern, listing: Listing, forbidden: float, shown: Any) -> Listing:
-    """Raise for a concrete entry that is out of range or listed twice, unless it is padding or from a BCOO."""
-    if listing.is_checked or not arrays.is_readable(pattern):
-        return listing
-    pattern = jax.tree.map(np.asarray, pattern)
-    is_known = listing.source == "Sparse" and arrays.is_readable(values)
-    counts = np.asarray(values) != forbidden if is_known else np.ones(values.shape, bool)
-    outside = counts & ~in_range(pattern)
-    if listing.source == "BCOO":
-        counts, outside = ~outside, np.zeros((), bool)
-    keys = np.where(
-        counts, pattern.rows.astype(np.int64) * pattern.shape[1] + pattern.cols, -1 - np.arange(counts.shape[-1])
-    )
-    ordered = np.sort(keys)
-    repeats = ordered[..., 1:] == ordered[..., :-1]
-    if not (outside.any() or repeats.any()):
-        return dataclasses.replace(listing, is_checked=True)
-    if not is_known:
-        return listing
-    padding = f"only padding, of value {forbidden:g}, may be"
-    if outside.any():
-        where = tuple(np.argwhere(outside)[0].tolist())
-        pair = tuple(int(np.broadcast_to(index, values.shape)[where]) for index in shown)
-        raise ValueError(f"entry {list(where)} is at {pair}, out of range for shape {pattern.shape}: {padding}")
-    *matrix, place = np.argwhere(repeats)[0].tolist()
-    key = ordered[(*matrix, place)]
-    first, second = ([*matrix, k] for k in np.flatnonzero(keys[tuple(matrix)] == key)[:2].tolist())
-    raise ValueError(
-        f"pair {divmod(int(key), pattern.shape[1])} is listed twice, as entries {first} and {second}: {padding}"
-    )
-
-
-def clean(values: Array, pattern: Pattern, listing: Listing, forbidden: float) -> tuple[Array, Pattern]:
-    """Bring all indices into range. What the host could not check is checked here, and gives NaN if it is wrong."""
-    inside = in_range(pattern)
-    rows, cols = (jnp.clip(pattern.index(side), 0, max(size - 1, 0)) for side, size in enumerate(pattern.shape))
-    pattern = Pattern(rows, cols, pattern.shape)
-    if listing.is_checked:
-        return jnp.where(inside, values, forbidden), pattern
-    adds_up, counts = listing.source == "BCOO", values != forbidden
-
-    def merge(values: Array, rows: Array, cols: Array, counts: Array) -> tuple[Array, Array]:
-        first = call_per_item(first_listings, jnp.where(counts, rows, -1), cols)
-        is_repeat = counts & (first != jnp.arange(len(first)))
-        if not adds_up:
-            return values, is_repeat
-        return jnp.zeros_like(values).at[first].add(jnp.where(counts, values, 0)), is_repeat
-
-    merged, is_repeat = over_items(merge, values.ndim - 1)(
-        values, pattern.rows, pattern.cols, inside if adds_up else counts
-    )
-    if adds_up:
-        return jnp.where(inside & ~is_repeat, merged, forbidden), pattern
-    is_right = ~(is_repeat | (counts & ~inside)).any(-1, keepdims=True)
-    return jnp.where(inside, values, forbidden) + nan_unless(is_right, values.dtype), pattern
-
-
 def first_listings(rows: Array, cols: Array) -> Array:
-    """For each entry, the first one with the same row and column."""
-    places = jnp.arange(len(rows), dtype=jnp.int32)
-    rows, cols, order = lax.sort((rows, cols, places), num_keys=2)
-    is_new = (rows != jnp.roll(rows, 1)) | (cols != jnp.roll(cols, 1))
-    return jnp.zeros_like(order).at[order].set(order[lax.cummax(jnp.where(is_new, places, 0))])
+    """`(e,)`: for each entry, the first one with the same row and column."""
+    positions = jnp.arange(len(rows), dtype=jnp.int32)
+    rows, cols, order = lax.sort((rows, cols, positions), num_keys=2)
+    starts_run = (rows != jnp.roll(rows, 1)) | (cols != jnp.roll(cols, 1))
+    run_start = lax.cummax(jnp.where(starts_run, positions, 0))
+    return jnp.zeros_like(order).at[order].set(order[run_start])
