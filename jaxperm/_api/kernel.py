@@ -12,7 +12,7 @@ from jaxperm._api.point_sets import as_unmatched_logit, check_pairing, check_poi
 from jaxperm._api.similarities import Subkernel, as_arguments, log_similarities
 from jaxperm._problem import arrays
 from jaxperm._problem.config import check_config, require_plain_numbers
-from jaxperm._problem.diagnostics import checked
+from jaxperm._problem.diagnostics import warn_if_unconverged
 from jaxperm._problem.padding import pad_for
 from jaxperm._problem.types import ArrayLike
 from jaxperm._runtime.settings import with_default_settings
@@ -80,4 +80,4 @@ def log_kernel(
     require_plain_numbers(tol, max_iter)
     config = check_config(arguments, method, tol, max_iter)
     solved = methods.value(pad_for(config, arguments).arguments.problem(), config)
-    return checked(solved.value, solved.converged)
+    return warn_if_unconverged(solved.value, solved.converged)

@@ -15,7 +15,7 @@ from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.arrays import AnyArray
 from jaxperm._problem.checks import check_arguments
 from jaxperm._problem.config import Config, check_config
-from jaxperm._problem.diagnostics import checked
+from jaxperm._problem.diagnostics import warn_if_unconverged
 from jaxperm._problem.padding import pad_for
 from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, nan_unless
 from jaxperm._problem.types import ArrayLike, MatrixLike
@@ -167,7 +167,7 @@ def compute_marginals(arguments: Arguments, config: Config) -> Array:
     solved = methods.value_and_beliefs(problem, padding.config(config))
     padded = padding.arguments.publish_beliefs(problem, solved.beliefs)
     cropped: Array = padding.crop_pairs(padded)
-    return checked(cropped, solved.converged)
+    return warn_if_unconverged(cropped, solved.converged)
 
 
 def _compute_log_marginals(arguments: Arguments, config: Config) -> LogMarginals:
@@ -185,7 +185,7 @@ def _compute_log_marginals(arguments: Arguments, config: Config) -> LogMarginals
         unmatched_rows=padding.crop_line(padded.unmatched_rows, ROWS),
         unmatched_cols=padding.crop_line(padded.unmatched_cols, COLS),
     )
-    return checked(cropped, converged)
+    return warn_if_unconverged(cropped, converged)
 
 
 @compiled

@@ -11,7 +11,7 @@ from jaxperm._api.soft_minimum import soft_minimum
 from jaxperm._problem import arrays
 from jaxperm._problem.checks import check_arguments, check_costs
 from jaxperm._problem.config import check_config, require_plain_numbers
-from jaxperm._problem.diagnostics import checked
+from jaxperm._problem.diagnostics import warn_if_unconverged
 from jaxperm._problem.padding import pad_for
 from jaxperm._problem.types import ArrayLike, MatrixLike
 from jaxperm._runtime.settings import with_default_settings
@@ -78,7 +78,7 @@ def matching_loss(
     padding = pad_for(config, arguments, cols)
     require_matching(cols, padding)
     loss = log_prob(padding.arguments, config, padding.assignment(cols), as_loss=True)
-    return checked(loss.value, loss.converged)
+    return warn_if_unconverged(loss.value, loss.converged)
 
 
 @with_default_settings
@@ -148,4 +148,4 @@ def set_loss(
     config = check_config(gains, method, tol, max_iter)
     padding = pad_for(config, gains, temperatures)
     loss = soft_minimum(padding.arguments, temperatures, config)
-    return checked(loss.value, loss.converged)
+    return warn_if_unconverged(loss.value, loss.converged)

@@ -23,7 +23,7 @@ from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.arrays import AnyArray
 from jaxperm._problem.checks import check_arguments
 from jaxperm._problem.config import Config, check_config, check_stopping, require_plain_numbers
-from jaxperm._problem.diagnostics import checked
+from jaxperm._problem.diagnostics import warn_if_unconverged
 from jaxperm._problem.padding import Padding, pad, pad_for
 from jaxperm._problem.problem import ROWS
 from jaxperm._problem.sparse import Sparse
@@ -168,7 +168,7 @@ class Matching:
             `(...,)` the log-permanent of `exp(logits)`.
         """
         solved = methods.value(self._pad().arguments.problem(), self._config())
-        return checked(solved.value, solved.converged)
+        return warn_if_unconverged(solved.value, solved.converged)
 
     @with_default_settings
     def log_prob(self, assignment: ArrayLike) -> Array:
@@ -187,7 +187,7 @@ class Matching:
         cols = as_assignment(assignment, self._arguments)
         padding = self._pad(cols)
         result = likelihood.log_prob(padding.arguments, self._config(), padding.assignment(cols))
-        return checked(result.value, result.converged)
+        return warn_if_unconverged(result.value, result.converged)
 
     @with_default_settings
     def marginals(self) -> Array:
@@ -207,7 +207,7 @@ class Matching:
             `(...,)` entropies in nats.
         """
         solved = methods.value_and_entropy(self._pad().arguments.problem(), self._config())
-        return checked(solved.entropy, solved.converged)
+        return warn_if_unconverged(solved.entropy, solved.converged)
 
     @with_default_settings
     def mode(self) -> Array:
@@ -291,7 +291,7 @@ class Matching:
         if has_explicit_mesh(p, q):
             p, q = shard_alike((p, q), len(batch))
         result = divergence.kl_divergence(p, q, self._config(), other._config())
-        return checked(result.value, result.converged)
+        return warn_if_unconverged(result.value, result.converged)
 
     def _pad(self, *others: AnyArray) -> Padding:
         return pad_for(self._config(), self._arguments, *others)

@@ -13,7 +13,7 @@ from jaxperm._bp.outputs import Outputs
 from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.checks import check_arguments
 from jaxperm._problem.config import check_config
-from jaxperm._problem.diagnostics import checked
+from jaxperm._problem.diagnostics import warn_if_unconverged
 from jaxperm._problem.padding import pad
 from jaxperm._problem.problem import Problem, forbidden, present
 from jaxperm._problem.types import ArrayLike, MatrixLike
@@ -180,7 +180,7 @@ def log_permanent(
     config = check_config(arguments, "bethe", tol, max_iter, damping, init)
     padding = pad(arguments, config)
     point = fixed_point(padding.arguments.problem(), padding.config(config))
-    return checked(point.value, point.converged)
+    return warn_if_unconverged(point.value, point.converged)
 
 
 def _publish_messages(arguments: Arguments, problem: Problem, messages: Array) -> Array:

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxperm._assignment import hungarian, min_cost_flow
 from jaxperm._assignment.primal_dual import SCALE, UNMATCHED, PrimalDual, of_mate
-from jaxperm._problem.arithmetic import finite_or_zero, subtract_huge, whole_sum
+from jaxperm._problem.arithmetic import finite_or_zero, split_sum, subtract_huge
 from jaxperm._problem.layouts import Layout, is_valid, layout_of, shifted
 from jaxperm._problem.problem import COLS, MAX_COPIES, ROWS, Edges, Problem, per_matrix
 from jaxperm._runtime.batching import in_tiles_batch_last, over_batch
@@ -128,8 +128,8 @@ def match_tile(layout: Layout, logits: Edges, wanted: Array) -> MaxWeightMatchin
     original_terms = _chosen_logits(layout, logits, chosen)
     reduced_terms = _chosen_logits(layout, reduced, chosen)
     shifted_terms = _chosen_logits_less_shifts(layout, original_terms, logits, chosen, shifts, matching.mates)
-    offset = whole_sum(jnp.concatenate([original_terms, -reduced_terms]))
-    remainder = whole_sum(jnp.concatenate([shifted_terms, -reduced_terms]))
+    offset = split_sum(jnp.concatenate([original_terms, -reduced_terms]))
+    remainder = split_sum(jnp.concatenate([shifted_terms, -reduced_terms]))
     return MaxWeightMatching(reduced, shifts, offset, remainder, matching.mates, chosen, matching.feasible)
 
 

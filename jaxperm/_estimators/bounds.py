@@ -21,7 +21,7 @@ from jaxperm._estimators.scaling import scale_by_support, sinkhorn
 from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.checks import check_arguments
 from jaxperm._problem.config import DEFAULT_TOL, Config, check_config
-from jaxperm._problem.diagnostics import checked
+from jaxperm._problem.diagnostics import warn_if_unconverged
 from jaxperm._problem.problem import ROWS, Problem, safe_log
 from jaxperm._problem.types import ArrayLike, MatrixLike
 from jaxperm._runtime.batching import call_per_item, over_items
@@ -161,4 +161,4 @@ def log_permanent_bounds(
     arguments.require_square("log_permanent_bounds")
     config = check_config(arguments, "bethe", tol, max_iter, damping, init)
     point, enclosure = bethe_and_bounds(arguments, config, Outputs())
-    return checked(enclosure.bounds, point.converged)
+    return warn_if_unconverged(enclosure.bounds, point.converged)

@@ -21,7 +21,7 @@ from jaxperm._bp.outputs import FixedPoint, Outputs
 from jaxperm._estimators.bounds import Enclosure, bethe_and_bounds
 from jaxperm._problem.checks import check_arguments
 from jaxperm._problem.config import DEFAULT_TOL, check_config
-from jaxperm._problem.diagnostics import checked
+from jaxperm._problem.diagnostics import warn_if_unconverged
 from jaxperm._problem.layouts import Dense
 from jaxperm._problem.problem import Edges, present
 from jaxperm._problem.types import ArrayLike, MatrixLike
@@ -158,4 +158,4 @@ def log_permanent_corrected(
     arguments.require_square("log_permanent_corrected")
     config = check_config(arguments, "bethe", tol, max_iter, damping, init)
     point, enclosure = bethe_and_bounds(arguments, config, Outputs(beliefs=True))
-    return checked(_corrected(point, enclosure), point.converged)
+    return warn_if_unconverged(_corrected(point, enclosure), point.converged)

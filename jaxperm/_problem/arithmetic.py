@@ -39,7 +39,7 @@ def saturated(x: Array) -> Array:
     return jnp.clip(x, jnp.finfo(x.dtype).min, jnp.finfo(x.dtype).max)
 
 
-def subtract_both(entries: Array, first: Array, second: Array) -> Array:
+def subtract_compensated(entries: Array, first: Array, second: Array) -> Array:
     """`entries - first - second` for finite shifts, rounded against nothing larger than the result."""
     # Knuth's TwoSum: `total + error` is exactly `first + second`.
     total = first + second
@@ -50,12 +50,12 @@ def subtract_both(entries: Array, first: Array, second: Array) -> Array:
 
 
 def subtract_huge(entries: Array, first: Array, second: Array) -> Array:
-    """`subtract_both` for shifts whose sum could overflow. Only an entry of -inf gives -inf."""
-    difference = 4 * subtract_both(entries / 4, first / 4, second / 4)
+    """`subtract_compensated` for shifts whose sum could overflow. Only an entry of -inf gives -inf."""
+    difference = 4 * subtract_compensated(entries / 4, first / 4, second / 4)
     return jnp.where(jnp.isfinite(entries), saturated(difference), entries)
 
 
-def whole_sum(terms: Array) -> Array:
+def split_sum(terms: Array) -> Array:
     """The sum along axis 0. Whole nats add up exactly, so large terms of both signs cancel in any order."""
     whole = jnp.round(terms)
     scale = 2.0**-32  # so that no partial sum overflows

@@ -16,7 +16,7 @@ class ConvergenceWarning(RuntimeWarning):
     """A result on concrete input may be inaccurate: sweeps stopped at `max_iter`, or too few random draws counted."""
 
 
-def checked(result: Result, converged: AnyArray) -> Result:
+def warn_if_unconverged(result: Result, converged: AnyArray) -> Result:
     """The result, after a warning if it is concrete and some matrix did not converge."""
     if arrays.is_readable(converged):
         failed = ~np.asarray(converged)

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxperm._problem.arithmetic import add_up, finite_or_zero, subtract_both
+from jaxperm._problem.arithmetic import add_up, finite_or_zero, subtract_compensated
 from jaxperm._problem.problem import COLS, ROWS, Edges, Pattern, Problem
 from jaxperm._runtime.platforms import MAX_SIDE_BY_SIDE
 
@@ -239,7 +239,7 @@ class EdgeList(Layout):
         return take(line, self.pattern.index(side))
 
     def index(self, like: Array, side: int) -> Array:
-        return self.pattern.index(side)
+        return jnp.asarray(self.pattern.index(side))
 
 
 def layout_of(tile: Problem) -> Layout:
@@ -275,7 +275,7 @@ def line_max(layout: Layout, terms: Array, unmatched: Array | None, side: int) -
 
 def shifted(layout: Layout, logits: Edges, rows: Array, cols: Array) -> Edges:
     """The logits less a constant along each line, which changes every matching's logit alike."""
-    pairs = subtract_both(logits.pairs, layout.broadcast(rows, ROWS), layout.broadcast(cols, COLS))
+    pairs = subtract_compensated(logits.pairs, layout.broadcast(rows, ROWS), layout.broadcast(cols, COLS))
     return Edges(pairs, logits.rows - rows, logits.cols - cols) if logits.has_slack else Edges(pairs)
 
 
