@@ -40,7 +40,7 @@ def shared_cache(tmp_path_factory, worker_id):
 
 @pytest.fixture(autouse=True, scope="module")
 def only_the_cpus_branch(request):
-    """Tracing the accelerator's branch beside it would take a fifth of the tests' time. Two modules test that branch."""
+    """Tracing the accelerator's branch beside it would take a fifth of the tests' time. Two modules test it."""
     with pytest.MonkeyPatch.context() as patch:
         if getattr(request.module, "TRACES_EVERY_PLATFORM", False):
             jax.clear_caches()

@@ -123,7 +123,7 @@ def _step(constants: tuple[Graph, Config], last: _State) -> _State:
     rows = normalise_plainly(graph, last.terms, ROWS)
     col_sums = graph.layout.sum_of(_col_terms, (graph, rows), COLS)
     cols = normalise_plainly(graph, _col_terms(graph, rows), COLS, col_sums)
-    residual = graph.layout.sum_of(_belief_gaps, (graph, rows, cols.normaliser), ROWS).max(0)
+    residual = stopping.over_rows(graph.layout.sum_of(_belief_gaps, (graph, rows, cols.normaliser), ROWS))
     residual = jnp.where(last.is_active, residual, last.residual)  # the verdict stands, whatever order a GPU sums in
     sweeps = last.sweeps + last.is_active
 

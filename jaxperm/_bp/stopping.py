@@ -2,7 +2,11 @@
 
     residual = max_i Σ_j |B_ij as the rows have it − B_ij as the columns have it|
 
-The fast path and the solver both ask `should_stop`, and `Solution.converged` is `has_converged`.
+The fast path and the solver both take it from `over_rows` and ask `should_stop`. `Solution.converged` is
+`has_converged`.
+
+Others rely on the residual being this maximum: `fast_path.loosest_tol` and `_is_on_course`, `solver._has_stalled`, and
+the margin of `log_permanent_bounds`.
 """
 
 import jax.numpy as jnp
@@ -13,7 +17,9 @@ from jaxperm._problem.config import Config
 from jaxperm._problem.layouts import DOMINANT
 from jaxperm._problem.problem import COLS, ROWS, present
 
-MAX_RESIDUAL = 2.0  # the L1 distance of two distributions
+MAX_RESIDUAL = (
+    2.0  # the largest L1 distance of two distributions. A row that has it must keep its matrix from stopping.
+)
 # Sweeps whose normalisers move further than this may have needed a weight that underflowed, so they cannot be the last.
 _MAX_NORMALISER = 1e14
 
@@ -24,6 +30,11 @@ def has_converged(residual: Array, config: Config) -> Array:
 
 def should_stop(residual: Array, sweeps: Array, config: Config) -> Array:
     return has_converged(residual, config) | (sweeps >= config.max_iter)
+
+
+def over_rows(by_row: Array) -> Array:
+    """`(batch,)` the residual, from each row's disagreement. Masked rows have 0, as do those that `padding.py` adds."""
+    return by_row.max(0)
 
 
 def belief_gaps(graph: Graph, rows: Incoming, cols: Incoming) -> Array:
@@ -43,7 +54,7 @@ def residual(graph: Graph, rows: Incoming, cols: Incoming) -> Array:
     by_row = jnp.minimum(distance, MAX_RESIDUAL) + jnp.where(col_complement > 0, complement_gap, 0)
 
     in_range = (rows.normaliser > 1 / _MAX_NORMALISER) & (rows.normaliser < _MAX_NORMALISER)
-    return jnp.where(in_range, by_row, MAX_RESIDUAL).max(0)
+    return over_rows(jnp.where(in_range, by_row, MAX_RESIDUAL))
 
 
 def _complement_gap(before: Array, after: Array, fraction: Array | None) -> Array:
