@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxperm._assignment.max_weight import reduce_by_duals
-from jaxperm._estimators.exact import glynn, log_subsets, subsets
+from jaxperm._estimators.exact import glynn, log_subsets, subsets, tiny
 from jaxperm._estimators.scaling import scale_by_duals, scale_square_stack
 from jaxperm._problem.problem import Edges, Problem, nan_unless, per_matrix
 from jaxperm._runtime.batching import in_tiles
@@ -26,11 +26,15 @@ _CPU_SLOTS = 64  # chosen on uniform stacks
 
 def value(problem: Problem) -> Array:
     """Here and below, for any batch shape and with derivatives of any order."""
+    if problem.from_logits and tiny.applies_to(problem):
+        return tiny.value_and_marginals(problem)[0]
     return _value(None, problem)
 
 
 def value_and_gradient(problem: Problem) -> tuple[Array, Edges]:
     """The gradient is in the logits or in the weights, as the problem is."""
+    if problem.from_logits and tiny.applies_to(problem):
+        return tiny.value_and_marginals(problem)
     return _value_and_gradient(_tile_value_and_gradient, problem)
 
 
@@ -88,6 +92,12 @@ def _in_tiles(function: Callable[[Problem], Result], problem: Problem) -> Result
     return in_tiles(function, problem, len(problem.batch_shape), size)
 
 
+def _value_alone(_: None, problem: Problem) -> Array:
+    if tiny.applies_to(problem):  # weights come here, since their logarithms have no derivative at 0
+        return tiny.value_and_marginals(problem.in_logits())[0]
+    return _in_tiles(_tile_value, problem)
+
+
 def _value_jvp(_: None, primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Array, Array]:
     (problem,), (tangent,) = primals, tangents
     result, gradient = value_and_gradient(problem)
@@ -114,7 +124,7 @@ def _differentiate(function: Callable[[Problem], Result], problem: Problem, dire
     return result, tangent
 
 
-_value = with_custom_jvp(lambda _, problem: _in_tiles(_tile_value, problem), _value_jvp)
+_value = with_custom_jvp(_value_alone, _value_jvp)
 _value_and_gradient: Callable[[Callable[[Problem], tuple[Array, Edges]], Problem], tuple[Array, Edges]]
 _value_and_gradient = with_custom_jvp(_in_tiles, _jvp_without_tiles)
 _log_marginals: Callable[[Callable[[Problem], Edges], Problem], Edges]

@@ -1,0 +1,51 @@
+"""The exact method on tiny matrices, which enumerates their matchings."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxperm
+from tests import reference
+
+exact = functools.partial(jaxperm.marginals, from_logits=True, method="exact")
+
+
+@pytest.mark.parametrize("n, m, unmatched", [(4, 4, None), (6, 6, None), (3, 6, None), (5, 2, None), (5, 5, -1.0)])
+def test_it_is_the_enumeration_on_every_family_in_straight_line_code(n, m, unmatched):
+    logits = reference.every_family(8, 6)[:, :n, :m]
+    options = {"unmatched_rows": unmatched, "unmatched_cols": unmatched}
+    run = jax.jit(lambda x: (jaxperm.log_permanent_exact(x, from_logits=True, **options), exact(x, **options)))
+    value, marginals = map(np.asarray, run(logits))
+    truth = reference.log_permanent(logits, unmatched, unmatched)
+    kept = reference.ordinary(truth)
+    assert_allclose(value[kept], truth[kept], 1e-6, 1e-5)
+    assert_allclose(marginals[kept], reference.marginals(logits[kept], unmatched, unmatched), atol=3e-5)
+    assert ((value == -np.inf) == (truth == -np.inf)).all() and not marginals[truth == -np.inf].any()
+    assert not any(f"stablehlo.{word}" in run.lower(logits).as_text() for word in ("while", "case"))
+
+
+def test_lines_add_up_to_one_on_logits_of_any_width(rng):
+    logits = np.float32(rng.normal(size=(400, 4, 4)) * 10 ** rng.uniform(0, 37, (400, 1, 1)))
+    marginals, pull_back = jax.vjp(exact, logits)
+    assert_allclose([marginals.sum(1), marginals.sum(2)], 1, atol=1e-6)
+    assert np.isfinite(pull_back(jnp.cos(logits))[0]).all()
+
+
+def test_a_large_stack_goes_in_chunks_of_bounded_memory(rng):
+    logits = np.float32(rng.normal(size=(3, 1001, 6, 6)))
+    step = jax.jit(jax.grad(lambda x: (exact(x) ** 2).sum()))
+    assert_allclose(step(logits)[2, -3:], step(logits[2, -3:]), atol=1e-6)
+    assert step.lower(logits).compile().memory_analysis().temp_size_in_bytes < 12 * logits.nbytes
+
+
+def test_an_invalid_entry_gives_nan_for_its_matrix_alone():
+    logits = jnp.zeros((3, 3, 3)).at[0, 1, 1].set(np.nan).at[1, 0, 2].set(np.inf)
+    value, gradient = jax.jit(jax.vmap(jax.value_and_grad(lambda x: jaxperm.log_permanent_exact(x, from_logits=True))))(
+        logits
+    )
+    assert_allclose(value, [np.nan, np.nan, np.log(6)], rtol=1e-6)
+    assert_allclose(gradient[:, 0, 0], [np.nan, np.nan, 1 / 3], rtol=1e-6)
