@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxperm._api import methods
+from jaxperm._bp.fixed_sweeps import beliefs_after
 from jaxperm._bp.log_domain import log_beliefs
 from jaxperm._estimators.exact.api import exact_log_beliefs
 from jaxperm._problem.arguments import Arguments
@@ -53,6 +54,7 @@ def marginals(
     max_iter: ArrayLike | None = None,
     damping: ArrayLike = 0.0,
     init: ArrayLike | None = None,
+    num_sweeps: int | None = None,
 ) -> Array:
     """The belief that row i is matched to column j: `(..., n, m)` gives `(..., n, m)`.
 
@@ -82,6 +84,9 @@ def marginals(
         damping: the share, in [0, 1), of the old log-message that is kept in each sweep, broadcast to the batch.
         init: `(..., n, m)` the `messages` of an earlier `Solution`, as a warm start; `(..., e)` for a `Sparse` or BCOO
             matrix.
+        num_sweeps: run exactly this many sweeps, in place of a stopping rule. It is static under `jit`, and derivatives
+            are those of the sweeps. Each row adds up to 1, and the columns do so only in the limit: if theirs are far
+            from it, take more. It excludes `tol`, `max_iter`, `damping`, `init` and `method="exact"`.
 
     Returns:
         `(..., n, m)` probabilities; `(..., e)` for a `Sparse` or BCOO matrix.
@@ -94,7 +99,7 @@ def marginals(
     arguments = check_arguments(
         weights, from_logits, row_mask, col_mask, unmatched_rows, unmatched_cols, fraction, col_counts
     )
-    config = check_config(arguments, method, tol, max_iter, damping, init)
+    config = check_config(arguments, method, tol, max_iter, damping, init, num_sweeps)
     arguments.require_room_for_results("marginals")
     return compute_marginals(arguments, config)
 
@@ -115,6 +120,7 @@ def log_marginals(
     max_iter: ArrayLike | None = None,
     damping: ArrayLike = 0.0,
     init: ArrayLike | None = None,
+    num_sweeps: int | None = None,
 ) -> LogMarginals:
     """The logarithms of `marginals`, and of the probabilities that each row and each column stays unmatched.
 
@@ -142,6 +148,9 @@ def log_marginals(
         damping: the share, in [0, 1), of the old log-message that is kept in each sweep, broadcast to the batch.
         init: `(..., n, m)` the `messages` of an earlier `Solution`, as a warm start; `(..., e)` for a `Sparse` or BCOO
             matrix.
+        num_sweeps: run exactly this many sweeps, in place of a stopping rule. It is static under `jit`, and derivatives
+            are those of the sweeps. Each row adds up to 1, and the columns do so only in the limit: if theirs are far
+            from it, take more. It excludes `tol`, `max_iter`, `damping`, `init` and `method="exact"`.
 
     Returns:
         `LogMarginals`: `(..., n, m)` for the pairs, `(..., n)` for the rows and `(..., m)` for the columns.
@@ -155,7 +164,7 @@ def log_marginals(
     arguments = check_arguments(
         weights, from_logits, row_mask, col_mask, unmatched_rows, unmatched_cols, fraction, col_counts
     )
-    config = check_config(arguments, method, tol, max_iter, damping, init)
+    config = check_config(arguments, method, tol, max_iter, damping, init, num_sweeps)
     arguments.require_room_for_results("log_marginals")
     return _compute_log_marginals(arguments, config)
 
@@ -164,6 +173,9 @@ def compute_marginals(arguments: Arguments, config: Config) -> Array:
     """`marginals` for checked arguments."""
     padding = pad_for(config, arguments)
     problem = padding.arguments.problem()
+    if config.num_sweeps is not None:
+        beliefs = beliefs_after(problem, config.num_sweeps)
+        return padding.crop_pairs(padding.arguments.publish_beliefs(problem, beliefs))
     solved = methods.value_and_beliefs(problem, padding.config(config))
     padded = padding.arguments.publish_beliefs(problem, solved.beliefs)
     cropped: Array = padding.crop_pairs(padded)
@@ -173,10 +185,11 @@ def compute_marginals(arguments: Arguments, config: Config) -> Array:
 def _compute_log_marginals(arguments: Arguments, config: Config) -> LogMarginals:
     padding = pad_for(config, arguments)
     problem = padding.arguments.problem().in_logits()
-    converged: AnyArray
-    if config.is_exact:
+    converged: AnyArray = methods.ALWAYS_CONVERGED
+    if config.num_sweeps is not None:
+        logs = beliefs_after(problem, config.num_sweeps, True)
+    elif config.is_exact:
         logs = exact_log_beliefs(problem, config.copies)
-        converged = methods.ALWAYS_CONVERGED
     else:
         logs, converged = log_beliefs(problem, padding.config(config))
     padded = _publish_logs(padding.arguments, problem, logs)

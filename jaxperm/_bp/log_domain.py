@@ -1,9 +1,7 @@
 """The logarithms of the beliefs, also of those that float32 cannot hold.
 
-The solver puts a floor under the complement of a belief near 1. The sweep of `messages.py`, in the log domain and
-without that floor, goes on from the solver's messages until the logarithms have settled too:
-
-    log u_ij = −log R_i − c log(1 − B_ij)
+The solver puts a floor under the complement of a belief near 1. The sweeps of `log_messages.py` go on from its messages
+without that floor, until the logarithms have settled too.
 
 Their derivative solves the linearised fixed-point equation `(I − ∂sweep) d log v = ∂sweep/∂logits · d logits`.
 """
@@ -17,11 +15,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxperm._bp.implicit_diff import fixed_point
-from jaxperm._bp.messages import find_normaliser, unmatched_power
+from jaxperm._bp.log_messages import Floors, normalise, send
 from jaxperm._bp.outputs import FixedPoint, Outputs
 from jaxperm._problem.arrays import AnyArray
 from jaxperm._problem.config import Config
-from jaxperm._problem.layouts import DOMINANT, Layout, layout_of, line_max
+from jaxperm._problem.layouts import Layout, layout_of
 from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, nan_unless, per_matrix, present
 from jaxperm._runtime.batching import in_tiles_batch_last, over_items
 from jaxperm._runtime.compilation import compiled, compiled_stage
@@ -35,7 +33,7 @@ from jaxperm._runtime.trees import map_arrays
 _MAX_SWEEPS = 32
 _MAX_BETHE_SWEEPS = 3
 _SETTLED = 10.0  # the change in a sweep, relative to 1 or to the logarithm, in units of `tol`
-_NO_FLOOR = -1e30
+_NO_FLOORS = Floors()
 
 
 class _Task(NamedTuple):
@@ -60,63 +58,22 @@ def _settle_and_read_out(problem: Problem, point: FixedPoint, tol: AnyArray) -> 
     return map_arrays(lambda x: jnp.where(per_matrix(exists, x), x, per_matrix(failure, x)), logs)
 
 
-class _Normalised(NamedTuple):
-    """The logarithms of what one side has received."""
-
-    beliefs: Array  # (n, m, batch)
-    normaliser: Array  # (n or m, batch)
-    unmatched: Array | None  # (n or m, batch) the belief in staying unmatched
-
-
-def _normalise(tile: Problem, messages: Array, side: int) -> _Normalised:
-    layout = layout_of(tile)
-    terms = tile.edges.pairs + messages
-    unmatched = tile.edges.unmatched(side)
-    top = line_max(layout, *lax.stop_gradient((terms, unmatched)), side)
-    terms -= layout.broadcast(top, side)
-    sums = layout.sum(jnp.exp(terms), side)
-    if unmatched is None:
-        normaliser = jnp.log(find_normaliser(sums, None, tile.fraction))
-    else:
-        unmatched -= top
-        normaliser = jnp.log(find_normaliser(sums, jnp.exp(unmatched), tile.fraction))
-        is_possible = unmatched > -jnp.inf
-        share = jnp.where(is_possible, unmatched - normaliser, 0)  # the derivative in the power would be NaN at -inf
-        unmatched = jnp.where(is_possible, unmatched_power(tile.fraction) * share, -jnp.inf)
-    return _Normalised(terms - layout.broadcast(normaliser, side), top + normaliser, unmatched)
-
-
-def _outgoing_messages(tile: Problem, incoming: _Normalised, side: int, floor: float = _NO_FLOOR) -> Array:
-    """`floor` is the least log(1 − B)."""
-    layout = layout_of(tile)
-    is_dominant = incoming.beliefs > jnp.log(DOMINANT)
-    others = jnp.where(is_dominant, -jnp.inf, incoming.beliefs)
-
-    # A dominant belief's complement is the sum of the others.
-    top = line_max(layout, *lax.stop_gradient((others, incoming.unmatched)), side)
-    rest = layout.sum(jnp.exp(others - layout.broadcast(top, side)), side)
-    if incoming.unmatched is not None:
-        rest += jnp.exp(incoming.unmatched - top)
-    # A forced pair has no rest. Its row and column hold nothing else, so its message does not matter.
-    log_rest = jnp.maximum(top + jnp.log(jnp.where(rest > 0, rest, 1)), floor)
-
-    complements = jnp.where(is_dominant, layout.broadcast(log_rest, side), jnp.log1p(-jnp.exp(others)))
-    if tile.fraction is not None:
-        complements *= tile.fraction
-    return -layout.broadcast(incoming.normaliser, side) - complements
-
-
 def _sweep(tile: Problem, messages: Array) -> Array:
     for side in (ROWS, COLS):
-        messages = _outgoing_messages(tile, _normalise(tile, messages, side), side)
+        messages = send(tile, messages, side, _NO_FLOORS).messages
     return messages
 
 
-def beliefs_and_duals(tile: Problem, messages: Array, floor: float = _NO_FLOOR) -> tuple[Edges, tuple[Array, Array]]:
-    """The log-beliefs after a sweep from log v, and the logarithms of the rows' and the columns' normalisers."""
-    rows = _normalise(tile, messages, ROWS)
-    cols = _normalise(tile, _outgoing_messages(tile, rows, ROWS, floor), COLS)
-    pairs = jnp.where(tile.edges.pairs > -jnp.inf, cols.beliefs, -jnp.inf)
+def beliefs_and_duals(
+    tile: Problem, messages: Array, floor: float = _NO_FLOORS.least
+) -> tuple[Edges, tuple[Array, Array]]:
+    """The log-beliefs after a sweep from log v, and the logarithms of the rows' and the columns' normalisers.
+
+    `floor` is the least log(1 − B).
+    """
+    rows = normalise(tile, messages, ROWS)
+    cols = normalise(tile, send(tile, messages, ROWS, Floors(least=floor)).messages, COLS)
+    pairs = jnp.where(tile.edges.pairs > -jnp.inf, cols.pairs, -jnp.inf)
     return Edges(pairs, rows.unmatched, cols.unmatched), (rows.normaliser, cols.normaliser)
 
 

@@ -41,11 +41,11 @@ def saturated(x: Array) -> Array:
 
 def subtract_compensated(entries: Array, first: Array, second: Array) -> Array:
     """`entries - first - second` for finite shifts, rounded against nothing larger than the result."""
-    # Knuth's TwoSum: `total + error` is exactly `first + second`.
     total = first + second
-    rounded_second = total - first
-    rounded_first = total - rounded_second
-    error = (first - rounded_first) + (second - rounded_second)
+    # Knuth's two-sum gives what rounding took from the total. That has no derivative.
+    first, second, rounded = lax.stop_gradient((first, second, total))
+    second_kept = rounded - first
+    error = (first - (rounded - second_kept)) + (second - second_kept)
     return (entries - total) - error
 
 

@@ -29,6 +29,7 @@ class Config:
     damping: AnyArray | None = None  # None for 0
     init: AnyArray | None = None  # the columns' log-messages
     is_exact: bool = dataclasses.field(default=False, metadata={"static": True})
+    num_sweeps: int | None = dataclasses.field(default=None, metadata={"static": True})  # in place of a stopping rule
     # For the exact method, which repeats the columns: the most that the counts of a matrix add up to.
     copies: int = dataclasses.field(default=0, metadata={"static": True})
 
@@ -40,19 +41,35 @@ def check_config(
     max_iter: Any = None,
     damping: Any = 0.0,
     init: Any = None,
+    num_sweeps: int | None = None,
 ) -> Config:
     dtype = arguments.weights.dtype
     batch = arguments.batch_shape
     copies = _count_copies(arguments) if isinstance(method, str) and method == "exact" else 0
     n, m = arguments.shape
     is_exact = check_method(method, (n, copies or m), arguments.fraction)
-    return dataclasses.replace(
+    config = dataclasses.replace(
         check_stopping(tol, max_iter, dtype, batch, arguments.pattern is not None),
         damping=_as_damping(damping, dtype, batch),
         init=None if init is None else _as_init(init, arguments),
         is_exact=is_exact,
         copies=copies,
     )
+    if num_sweeps is None:
+        return config
+    conflicts = {
+        "tol": tol,
+        "max_iter": max_iter,
+        "damping": config.damping,
+        "init": init,
+        'method="exact"': is_exact or None,
+    }
+    for name, value in conflicts.items():
+        if value is not None:
+            raise ValueError(
+                f"num_sweeps runs exactly that many sweeps from a fixed start, so it cannot go with {name}"
+            )
+    return dataclasses.replace(config, num_sweeps=arrays.as_count("num_sweeps", num_sweeps, 1, 2**31 - 1))
 
 
 def check_stopping(tol: Any, max_iter: Any, dtype: np.dtype, batch: tuple[int, ...], is_sparse: bool) -> Config:

@@ -31,7 +31,7 @@ def warn_of_empty_lines(given: Arguments) -> None:
             of_matrix = f" of matrix {matrix}" if matrix else ""
             warn(
                 f"every pair of {name} {line}{of_matrix} is forbidden, so no matching "
-                "exists: the log-permanent is -inf and all marginals are 0. If it is padding, leave it out with "
+                "exists: the log-permanent is -inf and the true marginals are 0. If it is padding, leave it out with "
                 "row_mask and col_mask. If it may stay unmatched, give unmatched_rows and unmatched_cols.",
                 UserWarning,
             )

@@ -94,6 +94,16 @@ class Layout(abc.ABC):
         total = self.sum(terms, side)
         return total, self.sum_of(others, (self, terms, total), side)
 
+    def top_two(self, terms: Array, side: int) -> tuple[Array, Array]:
+        """Each line's largest and second largest term.
+
+        They are equal if two terms tie, as the copies of a column do.
+        """
+        first = self.max(terms, side)
+        is_first = terms == self.broadcast(first, side)
+        second = self.max(jnp.where(is_first, -jnp.inf, terms), side)
+        return first, jnp.where(self.sum(is_first.astype(terms.dtype), side) > 1, first, second)
+
     def sum_log_complements(self, chances: Array) -> Array:
         """Σ_i log(1 − chances) for each column. It is accurate while no chance is near 1."""
         return self.sum(jnp.log1p(-jnp.minimum(chances, 1 - jnp.finfo(chances.dtype).eps)), COLS)

@@ -1,0 +1,78 @@
+"""A fixed number of sweeps, as a layer: no stopping test, no branch on the data, and JAX's own derivatives.
+
+One Sinkhorn step scales the matrix, the sweeps of `log_messages.py` follow, and the rows are normalised last.
+"""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxperm._bp.log_messages import Floors, Outgoing, normalise, send
+from jaxperm._problem.layouts import is_valid, layout_of, shifted
+from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, nan_unless
+from jaxperm._runtime.batching import in_differentiable_tiles
+from jaxperm._runtime.compilation import compiled
+from jaxperm._runtime.loops import repeat
+from jaxperm._runtime.trees import map_arrays
+
+# A forced pair must push its rivals away. Larger messages would round off the digits of the logits that they meet.
+_FLOORS = Floors(least=-1e4, forced=-1e4)
+# Unrolled, four sweeps are 1.6 to 1.9 times as fast on a modelled T4. More go in a loop, which compiles once.
+_MAX_UNROLLED = 8
+
+
+@functools.partial(compiled, static_argnums=(1, 2))
+def beliefs_after(problem: Problem, num_sweeps: int, as_logs: bool = False) -> Edges:
+    """For a problem of any batch shape."""
+
+    def run(tile: Problem) -> Edges:
+        logs = _log_beliefs(tile.in_logits(), num_sweeps)
+        return logs if as_logs else map_arrays(jnp.exp, logs)
+
+    return in_differentiable_tiles(run, problem, len(problem.batch_shape), problem.pair_shape)
+
+
+@compiled  # so that it is traced and differentiated once
+def _sweep(tile: Problem, last: Outgoing) -> Outgoing:
+    rows = send(tile, last.messages, ROWS, _FLOORS)
+    return send(tile, rows.messages, COLS, _FLOORS)
+
+
+def _log_beliefs(given: Problem, num_sweeps: int) -> Edges:
+    tile = _after_sinkhorn_step(given)
+    cols = map_arrays(jnp.zeros_like, Outgoing(tile.edges.pairs, tile.edges.unmatched_cols))
+    if num_sweeps <= _MAX_UNROLLED:
+        for _ in range(num_sweeps):
+            cols = _sweep(tile, cols)
+    else:  # the backward pass then keeps one array for each sweep
+        cols = repeat(num_sweeps, lambda _, last: jax.checkpoint(_sweep)(tile, last), cols, reads=tile)
+    rows = normalise(tile, cols.messages, ROWS)
+
+    zero_or_nan = nan_unless(is_valid(layout_of(given), jax.lax.stop_gradient(given).marked_logits()), rows.pairs.dtype)
+    return map_arrays(lambda x: x + zero_or_nan, Edges(rows.pairs, rows.unmatched, cols.unmatched))
+
+
+def _after_sinkhorn_step(tile: Problem) -> Problem:
+    """The logits less each row's log-sum-exp and then each column's, which removes any constant along a line."""
+    plain = dataclasses.replace(tile, fraction=None)
+    layout, logits = layout_of(tile), tile.edges
+    if logits.has_slack:
+        # If only the rows may stay out, the level of the logits means nothing. Left to the sweeps, it would take many.
+        has_pair = layout.max(jax.lax.stop_gradient(logits.pairs), ROWS) > -jnp.inf
+        goes_first = (logits.cols == -jnp.inf) & (has_pair & (logits.rows > -jnp.inf)).any(0)
+        normalised = normalise(plain, 0.0, COLS).pairs
+        logits = logits._replace(pairs=jnp.where(layout.broadcast(goes_first, COLS), normalised, logits.pairs))
+        plain = plain.with_edges(logits)
+
+    rows = _halfway_in_range(normalise(plain, 0.0, ROWS).normaliser)
+    cols = _halfway_in_range(normalise(plain, -layout.broadcast(rows, ROWS), COLS).normaliser)
+    return tile.with_edges(shifted(layout, logits, rows, cols))
+
+
+def _halfway_in_range(shifts: Array) -> Array:
+    """So that a row's and a column's shift can be added."""
+    limit = jnp.finfo(shifts.dtype).max / 2
+    return jnp.where(jnp.abs(shifts) < limit, shifts, jnp.copysign(limit, jax.lax.stop_gradient(shifts)))

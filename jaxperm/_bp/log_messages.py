@@ -1,0 +1,94 @@
+"""The sweep of `messages.py` in the log domain, where nothing underflows and every step can be differentiated:
+
+    log B_ij = logit_ij + log v_ij − log R_i        log u_ij = −log R_i − c log(1 − B_ij)
+
+Each function takes a tile in logits, with the batch last. It costs an exponential and a logarithm for each pair.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxperm._bp.messages import find_normaliser, unmatched_power
+from jaxperm._problem.arithmetic import finite_or_zero
+from jaxperm._problem.layouts import layout_of, line_max
+from jaxperm._problem.problem import Problem
+
+_NEVER = -1e30  # in place of -inf, in sums that have derivatives
+
+
+class Floors(NamedTuple):
+    """For log(1 − B)."""
+
+    least: float = _NEVER
+    # Of a pair that is its line's only choice. Once the edges in no matching are gone, its message does not matter.
+    forced: float = 0.0
+
+
+class LogBeliefs(NamedTuple):
+    """One side's beliefs."""
+
+    pairs: Array  # (n, m, batch)
+    normaliser: Array  # (n or m, batch) log R
+    unmatched: Array | None  # (n or m, batch)
+
+
+class Outgoing(NamedTuple):
+    messages: Array  # (n, m, batch) log u or log v
+    unmatched: Array | None  # (n or m, batch) the sending side's log-belief in staying unmatched
+
+
+def normalise(tile: Problem, messages: Array | float, side: int) -> LogBeliefs:
+    """A side's log-beliefs, given the other side's log-messages."""
+    layout = layout_of(tile)
+    terms = tile.edges.pairs + messages
+    scale = line_max(layout, *lax.stop_gradient((terms, tile.edges.unmatched(side))), side)
+    terms -= layout.broadcast(scale, side)
+    normaliser, unmatched = _log_normaliser(tile, layout.sum(jnp.exp(terms), side), scale, side)
+    return LogBeliefs(terms - layout.broadcast(normaliser, side), scale + normaliser, unmatched)
+
+
+def send(tile: Problem, messages: Array | float, side: int, floors: Floors) -> Outgoing:
+    """A side's log-messages, given the other side's.
+
+    Only a line's leader, a term that is larger than all others, can have a belief above ½. Its complement is the sum of
+    the rest. They are added up relative to the runner-up, so that the sum keeps its digits however small it is.
+    """
+    layout, fraction = layout_of(tile), 1 if tile.fraction is None else tile.fraction
+    terms = tile.edges.pairs + messages
+    first, second = layout.top_two(lax.stop_gradient(terms), side)
+    is_leader = terms > layout.broadcast(second, side)
+    rest = jnp.exp(jnp.where(is_leader, -jnp.inf, terms - layout.broadcast(finite_or_zero(second), side)))
+    rest_sum = layout.sum(rest, side)
+    leader = jnp.where(first > second, layout.sum_once(jnp.where(is_leader, terms, 0), side), -jnp.inf)
+
+    # From here on, logarithms over lines are relative to the scale.
+    own = tile.edges.unmatched(side)
+    scale = finite_or_zero(first if own is None else jnp.maximum(first, lax.stop_gradient(own)))
+    rest_scale = jnp.maximum(second - scale, _NEVER)
+    sums = jnp.exp(leader - scale) + rest_sum * jnp.exp(rest_scale)
+    normaliser, unmatched = _log_normaliser(tile, sums, scale, side)
+
+    leader_complement = jnp.log(jnp.where(rest_sum > 0, rest_sum, 1)) + rest_scale - normaliser
+    is_forced = second == -jnp.inf
+    if unmatched is not None:
+        leader_complement = jnp.logaddexp(leader_complement, jnp.maximum(unmatched, _NEVER))
+        is_forced &= unmatched == -jnp.inf
+    leader_complement = jnp.where(is_forced, floors.forced, jnp.maximum(leader_complement, floors.least))
+
+    beliefs = rest * layout.broadcast(jnp.exp(rest_scale - normaliser), side)
+    complements = jnp.where(is_leader, layout.broadcast(leader_complement, side), jnp.log(1 - beliefs))
+    return Outgoing(-layout.broadcast(scale + normaliser, side) - fraction * complements, unmatched)
+
+
+def _log_normaliser(tile: Problem, sums: Array, scale: Array, side: int) -> tuple[Array, Array | None]:
+    """log R − scale, and the log-belief in staying unmatched. `sums` are those of the terms over exp(scale)."""
+    logits = tile.edges.unmatched(side)
+    if logits is None:
+        return jnp.log(jnp.where(sums > 0, sums, 1)), None
+    is_possible = logits > -jnp.inf
+    sums = jnp.where((sums > 0) | is_possible, sums, 1)  # a line without any choice
+    normaliser = jnp.log(find_normaliser(sums, jnp.exp(logits - scale), tile.fraction))
+    share = jnp.where(is_possible, logits - scale - normaliser, 0)  # the derivative in the power would be NaN at -inf
+    return normaliser, jnp.where(is_possible, unmatched_power(tile.fraction) * share, -jnp.inf)
