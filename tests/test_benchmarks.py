@@ -12,6 +12,7 @@ ROOT = Path(__file__).parent.parent
 PAGES = {
     "paper": "paper.md",
     "training": "performance.md",
+    "layers": "layers.md",
     "router": "performance.md",
     "sparse": "performance.md",
     "calibration": "which-method.md",

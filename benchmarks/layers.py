@@ -1,0 +1,136 @@
+"""Error against time for a soft matching layer: the hand-written Sinkhorn, a few sweeps, the converged layer and the
+exact one.
+
+The time is that of a gradient through the layer. With --t4 it is modelled for that GPU: see t4.py for the set-up.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import jaxperm
+from benchmarks import t4
+from benchmarks.calibration import total_variation
+from benchmarks.common import duration, new_figure, parse_arguments, report, save_figure, table, time_calls
+from benchmarks.scenes import draw_scene
+from jaxperm.__main__ import sinkhorn
+
+ITERATIONS = [3, 10, 20, 100]
+SWEEPS = [2, 4, 8]
+IN_TABLE = ["Sinkhorn 20", "sweeps 4", "sweeps 8", "converged", "exact"]
+
+
+class Workload(NamedTuple):
+    """Small enough for the true marginals to be known."""
+
+    logits: np.ndarray
+    options: dict[str, Any]
+
+
+class Point(NamedTuple):
+    seconds: float  # for the stack
+    distance: float  # a row's mean total variation from the true marginals
+    imbalance: float  # the mean distance of a column's sum from 1, or its excess over 1 if it may stay unmatched
+
+
+def workloads(count: int) -> dict[str, Workload]:
+    rng = np.random.default_rng(0)
+    return {
+        "mixing": Workload(3 * rng.normal(size=(16 * count, 4, 4)), {}),
+        "sorting": Workload(rng.normal(size=(count, 12, 1)) * np.linspace(-5.5, 5.5, 12), {}),
+        "matching": Workload(*draw_scene("trained", count, 12)),
+        "keypoints": Workload(*draw_scene("keypoints", count, 10)),
+        "routing": Workload(3 * rng.normal(size=(count, 12, 4)) + rng.normal(size=(count, 1, 4)), {"col_counts": 3}),
+    }
+
+
+def by_hand(iterations: int, options: dict[str, Any], logits: Array) -> Array:
+    """With SuperGlue's dustbins where lines may stay unmatched."""
+    n, m = logits.shape[-2:]
+    if "unmatched_rows" not in options:
+        return sinkhorn(logits, iterations, col_sums=n / m)
+    dustbin = options["unmatched_rows"] + options["unmatched_cols"]
+    padded = jnp.pad(logits, ((0, 0), (0, 1), (0, 1)), constant_values=dustbin)
+    return sinkhorn(padded, iterations, np.append(np.ones(n), m)[:, None], np.append(np.ones(m), n))[:, :n, :m]
+
+
+def layers(options: dict[str, Any], quick: bool) -> dict[str, Callable[[Array], Array]]:
+    ours = functools.partial(jaxperm.marginals, from_logits=True, **options)
+    found: dict[str, Callable[[Array], Array]] = {}
+    for k in [20] if quick else ITERATIONS:
+        found[f"Sinkhorn {k}"] = functools.partial(by_hand, k, options)
+    for k in [4] if quick else SWEEPS:
+        found[f"sweeps {k}"] = functools.partial(ours, fraction=0.8, num_sweeps=k)
+    return found | {
+        "converged": functools.partial(ours, fraction=0.8),
+        "exact": functools.partial(ours, method="exact"),
+    }
+
+
+def measure(workload: Workload, is_modelled: bool, quick: bool) -> dict[str, Point]:
+    logits = jnp.asarray(workload.logits, jnp.float32)
+    target = np.random.default_rng(1).normal(size=logits.shape[1:]).astype(np.float32)
+
+    def loss(layer: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+        soft = layer(x)
+        return (soft * target).sum(), soft
+
+    candidates = layers(workload.options, quick)
+    steps = {name: jax.grad(functools.partial(loss, layer), has_aux=True) for name, layer in candidates.items()}
+    if is_modelled:
+        seconds = {name: t4.modelled_seconds(step, logits) for name, step in steps.items()}
+        softs = {name: jax.jit(layer)(logits) for name, layer in candidates.items()}
+    else:
+        calls = {name: functools.partial(jax.jit(step), logits) for name, step in steps.items()}
+        seconds = {name: timing.best for name, timing in time_calls(calls).items()}
+        softs = {name: call()[1] for name, call in calls.items()}
+
+    def imbalance(soft: Array) -> float:
+        excess = np.asarray(soft).sum(-2) / workload.options.get("col_counts", 1) - 1
+        return float(np.mean(np.maximum(excess, 0) if "unmatched_cols" in workload.options else np.abs(excess)))
+
+    return {name: Point(seconds[name], total_variation(x, softs["exact"]), imbalance(x)) for name, x in softs.items()}
+
+
+def plot(results: dict[str, dict[str, Point]], time_label: str) -> Any:
+    figure, panels = new_figure(len(results), 2, sharex="col", squeeze=False)
+    figure.set_size_inches(2.5 * len(results), 5.4)
+    for (by_distance, by_imbalance), (title, points) in zip(panels.T, results.items(), strict=True):
+        for method, marker in (("Sinkhorn", "s-"), ("sweeps", "o-"), ("converged", "D"), ("exact", "*")):
+            curve = {name: point for name, point in points.items() if name.startswith(method)}
+            seconds, distance, imbalance = np.transpose(list(curve.values()))
+            counts = ", ".join(name.removeprefix(method).strip() for name in curve)
+            by_distance.semilogx(1e3 * seconds, distance, marker, label=f"{method} {counts}")
+            by_imbalance.semilogx(1e3 * seconds, imbalance, marker)
+        by_distance.set(title=title)
+        by_imbalance.set(xlabel=time_label)
+        by_imbalance.tick_params(axis="x", which="minor", labelbottom=False)
+    panels[0, 0].set_ylabel("distance from the true marginals")
+    panels[1, 0].set_ylabel("error in the columns' sums")
+    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    return figure
+
+
+def main() -> None:
+    arguments = parse_arguments(__doc__, t4="model the time on an NVIDIA T4")
+    chosen = {"mixing": workloads(1)["mixing"]} if arguments.quick else workloads(1024)
+    results = {name: measure(workload, arguments.t4, arguments.quick) for name, workload in chosen.items()}
+    name = "layers-t4" if arguments.t4 else "layers"
+    save_figure(arguments.docs, name, plot(results, "modelled ms on a T4" if arguments.t4 else "ms on the CPU"))
+
+    def cell(point: Point) -> str:
+        time = duration(point.seconds)
+        return time if arguments.t4 else f"{time}; {point.distance:.3f}; {point.imbalance:.3f}"
+
+    columns = [column for column in IN_TABLE if column in results["mixing"]]
+    rows = [[title, *(cell(points[column]) for column in columns)] for title, points in results.items()]
+    report(arguments.docs, "layers.md", name, table(["Workload", *columns], rows), timed=not arguments.t4)
+
+
+if __name__ == "__main__":
+    main()
