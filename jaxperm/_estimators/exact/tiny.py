@@ -21,7 +21,8 @@ from jaxperm._runtime.batching import can_rematerialise, in_rematerialised_tiles
 _MAX_MATCHINGS = 1600
 _MAX_EDGES = 100
 # A logit is split into a multiple of this and a rest. The multiples add up exactly, so large constants cancel.
-_COARSE_UNIT = 256.0
+_COARSE_UNIT = 128.0
+_HEADROOM = 2.0**-24  # the multiples are scaled by this, so that no sum of them overflows
 _MAX_UNCHUNKED_SCORES = 2**20
 
 
@@ -76,19 +77,19 @@ def _enumerate(table: np.ndarray, logits: Array) -> tuple[Array, Array]:
     is_finite = jnp.isfinite(logits)
     zero_or_nan = nan_unless((logits < jnp.inf).all(-1, keepdims=True), logits.dtype)
     finite = jnp.where(is_finite, logits, 0) * (1 + zero_or_nan)  # as a factor, the NaN reaches the gradient too
-    units = lax.stop_gradient(jnp.round(finite / _COARSE_UNIT))
-    rest = finite - _COARSE_UNIT * units
+    multiples = lax.stop_gradient(_COARSE_UNIT * jnp.trunc(finite / _COARSE_UNIT))
+    rest = finite - multiples
 
-    # A product cannot take -inf. In these units, the stand-in outweighs all the edges of a matching at the dtype's end.
-    never = float(jnp.finfo(logits.dtype).min) / _COARSE_UNIT * 2 * table.sum(1).max()
-    coarse = matmul(jnp.where(is_finite, units, never), uses.T)
+    # A product cannot take -inf. The stand-in outweighs all the edges of a matching, even at the dtype's end.
+    never = float(jnp.finfo(logits.dtype).min) * _HEADROOM * 4 * int(table.sum(1).max())
+    coarse = matmul(jnp.where(is_finite, _HEADROOM * multiples, never), uses.T)
     top = coarse.max(-1, keepdims=True)
     exists = top > never / 2
-    scores = _COARSE_UNIT * (coarse - top) + matmul(rest, uses.T)
+    scores = (coarse - top) / _HEADROOM + matmul(rest, uses.T)
 
     shift = lax.stop_gradient(scores.max(-1, keepdims=True))
     weights = jnp.exp(scores - shift)
     total = weights.sum(-1, keepdims=True)
-    value = jnp.where(exists, saturated(_COARSE_UNIT * top) + (shift + jnp.log(total)), -jnp.inf)
+    value = jnp.where(exists, saturated(top / _HEADROOM) + (shift + jnp.log(total)), -jnp.inf)
     marginals = matmul(weights, uses) * jnp.where(exists, 1 / total, 0)
     return (value + zero_or_nan)[..., 0], marginals + zero_or_nan
