@@ -38,8 +38,8 @@ from jaxperm._runtime.loops import Tree, count_of, only_if, select
 from jaxperm._runtime.trees import map_arrays
 
 # Sweeps have stalled if the residual is still large after the first number of them, or if they have not converged
-# after the second. Each allows one more for every four lines. Chosen on `sorting` and `snapshots`, which should not
-# stall.
+# after the second. Each allows one more for every four lines. Chosen on `snapshots`, and on the products of scores and
+# ranks that sorting uses, which should not stall.
 _LARGE_RESIDUAL = 0.1
 _PATIENCE_IF_LARGE = 192
 _PATIENCE = 1536

@@ -5,8 +5,9 @@
 The fast path and the solver both take it from `over_rows` and ask `should_stop`. `Solution.converged` is
 `has_converged`.
 
-Others rely on the residual being this maximum: `fast_path.loosest_tol` and `_is_on_course`, `solver._has_stalled`, and
-the margin of `log_permanent_bounds`.
+A matrix without a matching is given a residual of 0. Others rely on the residual being this maximum:
+`fast_path.loosest_tol` and `_is_on_course`, and `solver._has_stalled`. `log_permanent_bounds` and
+`log_permanent_corrected` hold it to the default `tol` themselves, whatever the caller's was.
 """
 
 import jax.numpy as jnp
@@ -17,9 +18,8 @@ from jaxperm._problem.config import Config
 from jaxperm._problem.layouts import DOMINANT
 from jaxperm._problem.problem import COLS, ROWS, present
 
-MAX_RESIDUAL = (
-    2.0  # the largest L1 distance of two distributions. A row that has it must keep its matrix from stopping.
-)
+# The largest L1 distance of two distributions. A row that has it must keep its matrix from stopping.
+MAX_RESIDUAL = 2.0
 # Sweeps whose normalisers move further than this may have needed a weight that underflowed, so they cannot be the last.
 _MAX_NORMALISER = 1e14
 
