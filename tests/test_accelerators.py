@@ -17,6 +17,8 @@ from jaxperm._runtime.settings import with_default_settings
 from tests import reference, test_bethe
 from tests.test_batching import assert_same_solutions, solve
 
+pytestmark = pytest.mark.slow
+
 TRACES_EVERY_PLATFORM = True
 KEY = jax.random.key(0)
 

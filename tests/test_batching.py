@@ -14,6 +14,8 @@ from jaxperm._problem import layouts
 from jaxperm._runtime import compilation
 from tests import reference
 
+pytestmark = pytest.mark.slow
+
 
 def solve(logits):
     return jaxperm.solve(logits, from_logits=True)

@@ -15,6 +15,8 @@ import jaxperm
 from jaxperm import Matching, Sparse
 from tests import reference
 
+pytestmark = pytest.mark.slow
+
 SOFT = {"from_logits": True, "fraction": 0.8}
 METHODS = [{"fraction": 0.8}, {"method": "exact"}]
 LEAST = np.finfo(np.float32).min

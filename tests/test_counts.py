@@ -15,6 +15,8 @@ import jaxperm
 from jaxperm import Matching, Sparse
 from tests import reference
 
+pytestmark = pytest.mark.slow
+
 KEY, N, M, WIDTH = jax.random.key(0), 6, 3, 9
 LOGITS = reference.every_family(12, N)[:, :, :M]
 LOGITS = np.where(LOGITS < -1e8, -np.inf, LOGITS)

@@ -15,6 +15,8 @@ import jaxperm
 from benchmarks.common import float64
 from tests import reference
 
+pytestmark = pytest.mark.slow
+
 BATCH, N, M = 8, 3, 3
 COUNTS = [2, 0, 2]
 FEATURES = ["masks", "unmatched_rows", "unmatched_cols", "counts", "sparse", "weights", "x64"]

@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose
 import jaxperm
 from tests import reference
 
+pytestmark = pytest.mark.slow
+
 value = functools.partial(jaxperm.log_permanent, from_logits=True)
 beliefs = functools.partial(jaxperm.marginals, from_logits=True)
 

@@ -15,6 +15,8 @@ from numpy.testing import assert_allclose
 import jaxperm
 from tests import reference
 
+pytestmark = pytest.mark.slow
+
 COLLECTIVES = ("all-reduce", "all-gather", "all-to-all", "collective-permute", "reduce-scatter")
 LOGITS = reference.every_family(20, 5)
 

@@ -10,6 +10,8 @@ import pytest
 
 import jaxperm
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).resolve().parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TEXT = {page: page.read_text(encoding="utf-8") for page in PAGES}
@@ -27,6 +29,7 @@ def test_a_pages_examples_print_their_comments(page, capsys):
 @pytest.mark.parametrize("name", jaxperm.__all__)
 def test_a_public_name_is_documented_and_its_examples_hold(name):
     assert re.search(rf"`{name}\b", TEXT[ROOT / "docs" / "api.md"])
+    assert re.search(rf":: jaxperm\.{name}\b", TEXT[ROOT / "docs" / "reference.md"])
     for test in doctest.DocTestFinder().find(getattr(jaxperm, name), globs={}):
         assert not doctest.DocTestRunner().run(test).failed
 

@@ -13,6 +13,8 @@ from benchmarks.known import board, borchardt
 from jaxperm._estimators.estimate import frontier
 from tests import reference
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(0)
 estimate = functools.partial(jaxperm.estimate, from_logits=True)
 

@@ -17,6 +17,8 @@ from jaxperm._estimators import proposal
 from jaxperm._runtime.settings import with_default_settings
 from tests import reference
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(0)
 exact = functools.partial(jaxperm.log_permanent_exact, from_logits=True)
 bounds = functools.partial(jaxperm.log_permanent_bounds, from_logits=True)

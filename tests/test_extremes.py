@@ -18,6 +18,8 @@ from jaxperm import Sparse
 from jaxperm._bp import linear_response
 from tests import reference
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(0)
 FREE = {"from_logits": True, "unmatched_rows": 0.0, "unmatched_cols": 0.0}
 

@@ -14,6 +14,8 @@ from jaxperm import gram, log_kernel, nearest_psd
 from jaxperm._api import gram_blocks
 from tests import reference
 
+pytestmark = pytest.mark.slow
+
 
 def gaussian(x, y, sigma):
     return -((x[..., :, None, :] - y[..., None, :, :]) ** 2).sum(-1) / (2 * sigma**2)

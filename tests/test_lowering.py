@@ -53,6 +53,7 @@ MORE_PROGRAMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_it_lowers_for_accelerators(name):
     text = jax.jit(PROGRAMS[name]).trace(STACK).lower(lowering_platforms=("cuda", "tpu")).as_text()
@@ -63,6 +64,7 @@ def test_it_lowers_for_accelerators(name):
         assert f"{size}x300xf32" in text and f"{size}x64xf32" not in text  # the whole stack at once
 
 
+@pytest.mark.slow
 def test_the_exact_method_takes_large_matrices_together():
     traced = jax.jit(jaxperm.log_permanent_exact).trace(jax.ShapeDtypeStruct((8, 20, 20), np.float32))
     assert "8x256x128xf32" in traced.lower(lowering_platforms=("cuda",)).as_text()

@@ -11,6 +11,8 @@ import jaxperm
 from jaxperm import Matching
 from tests import reference
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(0)
 
 

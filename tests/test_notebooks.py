@@ -1,6 +1,8 @@
 """The notebooks run outside the checkout, and are committed clean."""
 
+import importlib.util
 import re
+import subprocess
 from pathlib import Path
 
 import nbformat
@@ -31,3 +33,25 @@ def test_it_is_stored_with_small_outputs_and_no_paths(path):
     assert not any(re.search(r"/\w+/\w+", output.get("text", "")) for output in outputs(notebook))
     assert "jax.devices()" in "".join(cell.source for cell in notebook.cells)
     assert path.stat().st_size < 300_000
+
+
+@each_notebook
+@pytest.mark.parametrize(
+    "beside", ["jaxperm-1-py3-none-any.whl", "jaxperm/jaxperm/__init__.py", "../jaxperm/__init__.py", None]
+)
+def test_the_first_cell_installs_what_lies_beside_it(path, beside, tmp_path, monkeypatch):
+    commands, find_spec, folder = [], importlib.util.find_spec, tmp_path / "notebooks"
+    folder.mkdir()
+    monkeypatch.chdir(folder)
+    monkeypatch.setattr(subprocess, "check_call", commands.append)
+    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None if name == "jaxperm" else find_spec(name))
+    cell = nbformat.read(path, 4).cells[0].source
+    if beside is None:
+        with pytest.raises(RuntimeError, match="wheel or clone beside this notebook"):
+            exec(cell, {})
+        return
+    file = (folder / beside).resolve()
+    file.parent.mkdir(parents=True, exist_ok=True)
+    file.touch()
+    exec(cell, {})
+    assert str(file if file.suffix == ".whl" else file.parent.parent) in commands[0]

@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from jaxperm import Matching, Sparse
 from tests import reference
 
+pytestmark = pytest.mark.slow
+
 K = 40
 
 

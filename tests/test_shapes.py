@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxperm
 from tests import reference
 
+pytestmark = pytest.mark.slow
+
 bethe = functools.partial(jaxperm.log_permanent, from_logits=True)
 exact = functools.partial(jaxperm.log_permanent_exact, from_logits=True)
 

@@ -14,6 +14,8 @@ import jaxperm
 from jaxperm import Matching, Sparse
 from tests import reference
 
+pytestmark = pytest.mark.slow
+
 HARD = reference.every_family(10, 6)
 solve = functools.partial(jaxperm.solve, from_logits=True)
 
