@@ -116,12 +116,31 @@ def plot(results: dict[str, dict[str, Point]], time_label: str) -> Any:
     return figure
 
 
+def example() -> Any:
+    """The README's picture: one seeded matrix of Gaussian logits, of deviation 3."""
+    logits = jnp.asarray(3 * np.random.default_rng(0).normal(size=(8, 8)), jnp.float32)
+    truth = jaxperm.marginals(logits, from_logits=True, method="exact")
+    few = jaxperm.marginals(logits, from_logits=True, fraction=0.8, num_sweeps=4)
+    figure, panels = new_figure(3)
+    figure.set_size_inches(8.4, 2.9)
+    pictures = {"Sinkhorn, 20 iterations": sinkhorn(logits), "jaxperm, 4 sweeps": few, "the true probabilities": truth}
+    for panel, (title, soft) in zip(panels, pictures.items(), strict=True):
+        image = panel.imshow(soft, vmin=0, vmax=1, cmap="Blues")
+        caption = "over all 40,320 matchings" if soft is truth else f"{total_variation(soft, truth):.0%} misplaced"
+        panel.set(title=title, xlabel=caption, xticks=[], yticks=[])
+    figure.colorbar(image, ax=panels, label="probability of the pair")
+    return figure
+
+
 def main() -> None:
     arguments = parse_arguments(__doc__, t4="model the time on an NVIDIA T4")
     chosen = {"mixing": workloads(1)["mixing"]} if arguments.quick else workloads(1024)
     results = {name: measure(workload, arguments.t4, arguments.quick) for name, workload in chosen.items()}
     name = "layers-t4" if arguments.t4 else "layers"
     save_figure(arguments.docs, name, plot(results, "modelled ms on a T4" if arguments.t4 else "ms on the CPU"))
+
+    if not (arguments.quick or arguments.t4):
+        save_figure(arguments.docs, "example", example())
 
     def cell(point: Point) -> str:
         time = duration(point.seconds)

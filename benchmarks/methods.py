@@ -28,11 +28,14 @@ from benchmarks.truth import MAX_EXACT, true_log_permanent
 
 KINDS = {"dense": "normal", "peaked": "normal x10", "sparse": "planted"}
 COUNTS = {8: 512, 20: 64, 50: 16}
+ESTIMATE_COUNT = 4  # `estimate` can take a second for each
+MARKERS = "os^"  # one for each n
 METHODS: dict[str, Callable[[jax.Array], jax.Array]] = {
     "Bethe": lambda x: jaxperm.log_permanent(x, from_logits=True),
     "middle of the bounds": lambda x: jnp.add(*jaxperm.log_permanent_bounds(x, from_logits=True)) / 2,
     "corrected": lambda x: jaxperm.log_permanent_corrected(x, from_logits=True).log_permanent,
     "sampled": lambda x: jaxperm.log_permanent_sampled(jax.random.key(0), x, from_logits=True).log_permanent,
+    "estimate": lambda x: jaxperm.estimate(jax.random.key(0), x, from_logits=True).log_permanent,
     "exact": lambda x: jaxperm.log_permanent_exact(x, from_logits=True),
 }
 COMPILED = {name: jax.jit(method) for name, method in METHODS.items()}
@@ -46,21 +49,24 @@ def error_against_time(counts: dict[int, int], docs: Path | None) -> None:
         for n, count in counts.items():
             logits = draw(family, count, n)
             truth, names = true_log_permanent(logits), [name for name in METHODS if name != "exact" or n <= MAX_EXACT]
-            calls = {name: functools.partial(COMPILED[name], jnp.asarray(logits)) for name in names}
+            sizes = {name: min(count, ESTIMATE_COUNT) if name == "estimate" and n > 8 else count for name in names}
+            calls = {name: functools.partial(COMPILED[name], jnp.asarray(logits[: sizes[name]])) for name in names}
             cells = dict.fromkeys(METHODS, "–")
             for name, timing in time_calls(calls, rounds=2).items():
-                error = np.abs(np.asarray(calls[name]()) - truth).mean()
-                cells[name] = f"{error:.2g} in {duration(timing.best / count)}"
-                curves[name].append((1e6 * timing.best / count, error))
+                error = np.abs(np.asarray(calls[name]()) - truth[: sizes[name]]).mean()
+                cells[name] = f"{error:.2g} in {duration(timing.best / sizes[name])}"
+                curves[name].append((1e6 * timing.best / sizes[name], error))
             rows.append([kind, n, *cells.values()])
         for name, curve in curves.items():
-            panel.loglog(*np.transpose(curve), "o-", label=name, markersize=4)
-            for n, point in zip(counts, curve, strict=False):
-                panel.annotate(n, point, xytext=(3, -9), textcoords="offset points", fontsize=7)
+            (line,) = panel.loglog(*np.transpose(curve), linewidth=1, label=name)
+            for marker, point in zip(MARKERS, curve, strict=False):
+                panel.plot(*point, marker, color=line.get_color(), markersize=5)
         panel.set(title=kind, xlabel="µs per matrix")
         panel.margins(0.08)
     panels[0].set_ylabel("mean absolute error, nats")
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=len(METHODS))
+    for marker, n in zip(MARKERS, counts, strict=False):
+        panels[0].plot([], [], marker, color="gray", label=f"n = {n}")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=9, fontsize=8)
     save_figure(docs, "methods", figure)
     report(docs, "which-method.md", "methods", table(["Kind", "n", *map(str.capitalize, METHODS)], rows), timed=True)
 
