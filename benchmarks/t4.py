@@ -2,7 +2,8 @@
 
 XLA's GPU compiler says which kernels there are. Each costs a launch, or the time to read its operands and write its
 result if that is longer. Each test of a loop or a branch makes the host wait. How often those run is counted on the
-CPU. Caches, arithmetic and CUDA graphs are ignored. It needs the CUDA compiler that `.ci/run` installs, and the
+CPU. Caches, arithmetic and CUDA graphs are ignored, and reading a slice costs its whole operand.
+It needs the CUDA compiler that `.ci/run` installs, and the
 variables `JAX_PLATFORMS=cpu JAX_SKIP_CUDA_CONSTRAINTS_CHECK=1`.
 """
 

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import pytest
 
 import jaxperm
@@ -22,7 +23,8 @@ EXAMPLES = {page: "".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)) f
 def test_a_pages_examples_print_their_comments(page, capsys):
     if "import numpyro" in EXAMPLES[page]:
         pytest.importorskip("numpyro")
-    exec(compile(EXAMPLES[page], page.name, "exec"), {})
+    with jax.numpy_rank_promotion("allow" if page.name == "README.md" else "raise"):  # it broadcasts as users do
+        exec(compile(EXAMPLES[page], page.name, "exec"), {})
     assert capsys.readouterr().out.splitlines() == re.findall(r"^print\(.*\)  # (.*)$", EXAMPLES[page], re.MULTILINE)
 
 

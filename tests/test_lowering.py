@@ -29,7 +29,9 @@ PROGRAMS = {
     "value": jaxperm.log_permanent,
     "gradient": jax.grad(total),
     "product": lambda w: jax.jvp(jax.grad(total), (w,), (w,))[1],
-    "few sweeps": jax.grad(lambda w: (jaxperm.marginals(w, fraction=0.8, num_sweeps=2) ** 2).sum()),
+    "few sweeps": jax.grad(
+        lambda w: (jaxperm.marginals(jnp.tile(w, (1, 6, 6)), fraction=0.8, num_sweeps=2) ** 2).sum()
+    ),
     "tiny": jax.grad(lambda w: (jaxperm.marginals(w[:, :4, :4], from_logits=True, method="exact") ** 2).sum()),
     "exact": lambda w: [
         jaxperm.log_permanent_exact(x) for x in (jnp.tile(w, (2, 2)), jnp.tile(w[0], (3, 3))[:13, :13])
@@ -86,9 +88,9 @@ def test_a_t4s_working_memory_is_at_most_sixteen_tiles():
 @pytest.mark.cuda
 def test_the_model_counts_traffic_and_trips():
     def halve_until_small(x):
-        return jax.lax.while_loop(lambda x: x[0] > 1, lambda x: x / 2, x)
+        return jax.lax.while_loop(lambda both: both[0] > 1, lambda both: (both[0] / 2, both[1] / 2), (x[0], x))
 
     one_pass = 2 * 4 * 2**22 / t4.BYTES_PER_SECOND
     assert t4.modelled_seconds(jnp.sin, jnp.ones(2**22)) == pytest.approx(one_pass)
     few, many = (t4.modelled_seconds(halve_until_small, jnp.full(2**22, 2.0**k)) for k in (1, 11))
-    assert many - few == pytest.approx(10 * (one_pass + t4.WAIT_SECONDS + t4.LAUNCH_SECONDS), rel=0.1)
+    assert many - few == pytest.approx(10 * (one_pass + t4.WAIT_SECONDS + 2 * t4.LAUNCH_SECONDS), rel=0.1)
