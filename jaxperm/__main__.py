@@ -75,7 +75,9 @@ def _show_step(name: str, function: Callable[[jax.Array], jax.Array], logits: ja
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m jaxperm", description=__doc__)
-    parser.add_argument("--count", type=int, default=4096, help="how many matrices to time (default: 4096)")
+    parser.add_argument(
+        "--count", type=int, default=4096, help="how many matrices to time, and 16 times as many of 4 x 4"
+    )
     parser.add_argument("--size", type=int, default=20, help="their side (default: 20)")
     arguments, device, rng = parser.parse_args(), jax.devices()[0], np.random.default_rng(0)
     if min(arguments.count, arguments.size) < 1:

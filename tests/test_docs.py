@@ -1,5 +1,6 @@
 """Every example in the README, the docs and the docstrings runs, and prints what it says."""
 
+import contextlib
 import doctest
 import re
 import subprocess
@@ -23,7 +24,10 @@ EXAMPLES = {page: "".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)) f
 def test_a_pages_examples_print_their_comments(page, capsys):
     if "import numpyro" in EXAMPLES[page]:
         pytest.importorskip("numpyro")
-    with jax.numpy_rank_promotion("allow" if page.name == "README.md" else "raise"):  # it broadcasts as users do
+    with contextlib.ExitStack() as settings:
+        if page.name == "README.md":  # it trains with Optax, which needs JAX's default promotion
+            settings.enter_context(jax.numpy_rank_promotion("allow"))
+            settings.enter_context(jax.numpy_dtype_promotion("standard"))
         exec(compile(EXAMPLES[page], page.name, "exec"), {})
     assert capsys.readouterr().out.splitlines() == re.findall(r"^print\(.*\)  # (.*)$", EXAMPLES[page], re.MULTILINE)
 
