@@ -121,9 +121,13 @@ def _mean_field_terms(graph: Graph) -> Array:
 def _step(constants: tuple[Graph, Config], last: _State) -> _State:
     graph, config = constants
     rows = normalise_plainly(graph, last.terms, ROWS)
-    col_sums = graph.layout.sum_of(_col_terms, (graph, rows), COLS)
-    cols = normalise_plainly(graph, _col_terms(graph, rows), COLS, col_sums)
-    residual = stopping.over_rows(graph.layout.sum_of(_belief_gaps, (graph, rows, cols.normaliser), ROWS))
+    col_terms = _col_terms(graph, rows)
+    col_sums = graph.layout.sum_fused(col_terms, COLS, _col_terms, (graph, rows))
+    cols = normalise_plainly(graph, col_terms, COLS, col_sums)
+
+    gaps = _belief_gaps(graph, rows, cols)
+    gaps_by_row = graph.layout.sum_fused(gaps, ROWS, _belief_gaps_anew, (graph, rows, cols.normaliser))
+    residual = stopping.over_rows(gaps_by_row)
     residual = jnp.where(last.is_active, residual, last.residual)  # the verdict stands, whatever order a GPU sums in
     sweeps = last.sweeps + last.is_active
 
@@ -139,16 +143,20 @@ def _col_terms(graph: Graph, rows: Incoming) -> Array:
     return weighted_messages(graph, rows, ROWS)
 
 
-def _belief_gaps(graph: Graph, rows: Incoming, col_normaliser: Array) -> Array:
+def _belief_gaps_anew(graph: Graph, rows: Incoming, col_normaliser: Array) -> Array:
+    """Without reading the columns' terms, so that one large matrix need not store them."""
+    cols = Incoming(_col_terms(graph, rows), col_normaliser, None)
+    return _belief_gaps(graph, rows, cols)
+
+
+def _belief_gaps(graph: Graph, rows: Incoming, cols: Incoming) -> Array:
     """The terms of the residual. A belief too large for plain sweeps counts in full, which ends the fast path."""
     if max(graph.layout.shape) <= MAX_SIDE_BY_SIDE:
         max_belief = _MAX_SMALL_BELIEF
     else:
         max_belief = 1 - _LEAST_COMPLEMENT if graph.fraction is None else _MAX_FRACTIONAL_BELIEF
-    cols = Incoming(_col_terms(graph, rows), col_normaliser, None)
-    return jnp.where(
-        beliefs(graph, rows, ROWS) < max_belief, stopping.belief_gaps(graph, rows, cols), stopping.MAX_RESIDUAL
-    )
+    is_small = beliefs(graph, rows, ROWS) < max_belief
+    return jnp.where(is_small, stopping.belief_gaps(graph, rows, cols), stopping.MAX_RESIDUAL)
 
 
 def _is_on_course(residual: Array, sweeps: Array, config: Config) -> Array:

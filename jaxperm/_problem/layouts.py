@@ -81,9 +81,14 @@ class Layout(abc.ABC):
         """Each line's sum of its terms times a factor for the line at their other end."""
         return self.sum(terms * self.broadcast(factors, 1 - side), side)
 
-    def sum_of(self, make_terms: Callable[[*Operands], Array], operands: tuple[*Operands], side: int) -> Array:
-        """`sum(make_terms(*operands), side)`, for a function that works pair by pair, with a layout in its operands."""
-        return self.sum(make_terms(*operands), side)
+    def sum_fused(
+        self, terms: Array, side: int, make_terms: Callable[[*Operands], Array], operands: tuple[*Operands]
+    ) -> Array:
+        """`sum(terms, side)`, by a layout that may rather compute the terms anew than store them.
+
+        `make_terms(*operands)` must give `terms` pair by pair, from a layout that is among its operands.
+        """
+        return self.sum(terms, side)
 
     def sum_and_rest(self, terms: Array, side: int) -> tuple[Array, Array]:
         """Each line's sum of non-negative terms; and where one is dominant, the sum of the others."""
@@ -92,7 +97,7 @@ class Layout(abc.ABC):
             return jnp.where(terms > layout.broadcast(_SET_APART * total, side), 0, terms)
 
         total = self.sum(terms, side)
-        return total, self.sum_of(others, (self, terms, total), side)
+        return total, self.sum_fused(others(self, terms, total), side, others, (self, terms, total))
 
     def top_two(self, terms: Array, side: int) -> tuple[Array, Array]:
         """Each line's largest and second largest term.
@@ -125,11 +130,12 @@ class Dense(Layout):
             terms = _combine_strips(jnp.add, strip, terms.shape[axis], axis, _STRIPS)
         return add_up(terms, axis)
 
-    def sum_of(self, make_terms: Callable[[*Operands], Array], operands: tuple[*Operands], side: int) -> Array:
+    def sum_fused(
+        self, terms: Array, side: int, make_terms: Callable[[*Operands], Array], operands: tuple[*Operands]
+    ) -> Array:
         """One large matrix adds up the terms of several strips as it makes them, and never stores them all."""
-        has_batch = max(x.ndim for x in jax.tree.leaves(operands)) > 2
-        if has_batch or self.counts is not None or math.prod(self.shape) <= _CACHED_ENTRIES:
-            return super().sum_of(make_terms, operands, side)
+        if terms.ndim > 2 or self.counts is not None or terms.size <= _CACHED_ENTRIES:
+            return self.sum(terms, side)
         axis = 1 - side
 
         def terms_of_strip(start: int, stop: int) -> Array:
