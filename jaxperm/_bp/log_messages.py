@@ -7,6 +7,7 @@ Each function takes a tile in logits, with the batch last. It costs an exponenti
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -14,6 +15,7 @@ from jaxperm._bp.messages import find_normaliser, unmatched_power
 from jaxperm._problem.arithmetic import finite_or_zero
 from jaxperm._problem.layouts import layout_of, line_max
 from jaxperm._problem.problem import Problem
+from jaxperm._runtime.settings import with_default_settings
 
 _NEVER = -1e30  # in place of -inf, in sums that have derivatives
 
@@ -89,6 +91,29 @@ def _log_normaliser(tile: Problem, sums: Array, scale: Array, side: int) -> tupl
         return jnp.log(jnp.where(sums > 0, sums, 1)), None
     is_possible = logits > -jnp.inf
     sums = jnp.where((sums > 0) | is_possible, sums, 1)  # a line without any choice
-    normaliser = jnp.log(find_normaliser(sums, jnp.exp(logits - scale), tile.fraction))
+    normaliser = _find_log_normaliser(sums, logits - scale, tile.fraction)
     share = jnp.where(is_possible, logits - scale - normaliser, 0)  # the derivative in the power would be NaN at -inf
     return normaliser, jnp.where(is_possible, unmatched_power(tile.fraction) * share, -jnp.inf)
+
+
+@jax.custom_jvp  # a bare one will do, since the body has the same derivatives
+def _find_log_normaliser(sums: Array, logits: Array, fraction: Array | None) -> Array:
+    return jnp.log(find_normaliser(sums, jnp.exp(logits), fraction))
+
+
+@_find_log_normaliser.defjvp
+@with_default_settings
+def _log_normaliser_jvp(
+    primals: tuple[Array, Array, Array | None], tangents: tuple[Array, Array, Array]
+) -> tuple[Array, Array]:
+    """Implicitly, from `sums / R + (exp(logit) / R)^p = 1`, which is far shorter than through Newton's steps."""
+    (sums, logits, fraction), (d_sums, d_logits, d_fraction) = primals, tangents
+    normaliser = _find_log_normaliser(sums, logits, fraction)
+    power, d_power = (1, 0) if fraction is None else jax.jvp(unmatched_power, (fraction,), (d_fraction,))
+
+    is_possible = logits > -jnp.inf
+    share = jnp.where(is_possible, logits - normaliser, 0)
+    unmatched = jnp.where(is_possible, jnp.exp(power * share), 0)
+    reciprocal = jnp.exp(-normaliser)
+    change = reciprocal * d_sums + unmatched * (power * d_logits + share * d_power)
+    return normaliser, change / (reciprocal * sums + power * unmatched)
