@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxperm
+from jaxperm._runtime import batching
 from tests import reference
 
 soft = functools.partial(jaxperm.marginals, from_logits=True, fraction=0.8)
@@ -59,16 +60,34 @@ def test_every_form_of_one_matrix_gives_one_result(spread, rng):
     assert_allclose(np.exp(log_few(repeated).pairs), expected, atol=1e-4)
 
 
+def test_a_matrix_has_one_result_and_gradient_alone_in_a_stack_and_in_tiles(rng, patch):
+    logits = np.float32(np.round(3 * rng.normal(size=(70, 4, 3))))  # with ties, and a last tile that is not full
+
+    def with_gradient(x):
+        beliefs, pull_back = jax.vjp(functools.partial(few, col_counts=[2, 1, 1], num_sweeps=1), x)
+        return jnp.stack([beliefs, pull_back(beliefs)[0]], -1)
+
+    alone = jax.jit(jax.vmap(with_gradient))(logits)
+    assert_allclose(jax.jit(with_gradient)(logits), alone, atol=1e-5)
+    patch(batching, "_MAX_UNTILED_ENTRIES", 0)
+    assert_allclose(jax.jit(with_gradient)(logits), alone, atol=1e-5)
+
+
 def test_a_constant_along_a_line_that_must_be_matched_keeps_the_digits(rng):
     logits = np.float32(rng.normal(size=(6, 4)))
     logits[:, 1] = 0
     assert_allclose(few(logits + np.float32([50, 1e9, 50, 50])), few(logits), atol=1e-4)
 
 
-def test_two_orders_of_derivatives_are_those_of_the_sweeps(rng, x64):
+@pytest.mark.parametrize(
+    ("sweeps", "is_fractional"),
+    [(1, True), pytest.param(1, False, marks=pytest.mark.slow), pytest.param(9, True, marks=pytest.mark.slow)],
+)
+def test_two_orders_of_derivatives_are_those_of_the_sweeps(sweeps, is_fractional, rng, x64):
     def total(x):
+        fraction = 0.5 + x[3, 4] / 50 if is_fractional else 1.0
         logs = log_few(
-            x[:3, :4], unmatched_rows=x[:3, 4], unmatched_cols=x[3, :4], fraction=0.5 + x[3, 4] / 50, num_sweeps=1
+            x[:3, :4], unmatched_rows=x[:3, 4], unmatched_cols=x[3, :4], fraction=fraction, num_sweeps=sweeps
         )
         return sum(jnp.sin(field).sum() for field in logs)
 

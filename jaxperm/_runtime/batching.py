@@ -32,6 +32,9 @@ Args = TypeVarTuple("Args")
 # A stack of symbolic length goes in chunks of at most this many items and entries. A short one pays for a whole chunk.
 _CHUNK_ITEMS = 256
 _CHUNK_ENTRIES = 2**18
+# Up to here a gradient's arrays stay in the cache, and differentiable tiles would only add a recomputation and up to
+# double the time to compile. At twice this, 8 × 8 matrices are faster in tiles on every version of jax.
+_MAX_UNTILED_ENTRIES = 2**17
 
 
 def over_batch(function: Callable[[Inputs], Outputs], inputs: Inputs, ndim: int) -> Outputs:
@@ -139,7 +142,7 @@ def over_items(function: Callable[..., Outputs], ndim: int) -> Callable[..., Out
 def in_differentiable_tiles(
     function: Callable[[Inputs], Outputs], inputs: Inputs, ndim: int, pair_shape: tuple[int, ...]
 ) -> Outputs:
-    """`in_tiles_batch_last` for a function that JAX differentiates. An accelerator takes the whole stack at once."""
+    """`in_tiles_batch_last` for a function that JAX differentiates. Only a large stack on the CPU is cut up."""
     if not can_rematerialise(inputs, ndim):
         return over_items(function, ndim)(inputs)
     shape = jax.tree.leaves(inputs)[0].shape[:ndim]
@@ -152,7 +155,8 @@ def in_differentiable_tiles(
         return in_rematerialised_tiles(transposed, stack, 1, min(Platform.CPU.slots(pair_shape), count))
 
     stack = map_arrays(lambda x: x.reshape(count, *x.shape[ndim:]), inputs)
-    outputs: Outputs = lax.platform_dependent(stack, cpu=tiled, default=transposed)
+    is_small = count * math.prod(pair_shape) <= _MAX_UNTILED_ENTRIES
+    outputs: Outputs = transposed(stack) if is_small else lax.platform_dependent(stack, cpu=tiled, default=transposed)
     return map_arrays(lambda x: x.reshape((*shape, *x.shape[1:])), outputs)
 
 
