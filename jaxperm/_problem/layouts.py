@@ -180,22 +180,6 @@ class Dense(Layout):
         top, rest = lax.reduce((terms, jnp.zeros_like(terms)), (zero, zero), merge, (1 - side,))
         return top + rest, rest
 
-    def top_two(self, terms: Array, side: int) -> tuple[Array, Array]:
-        """Matrices side by side take one pass."""
-        if terms.ndim == 2:
-            return super().top_two(terms, side)
-
-        def merge(one: tuple[Array, Array], other: tuple[Array, Array]) -> tuple[Array, Array]:
-            loser = lax.min(one[0], other[0])
-            return lax.max(one[0], other[0]), lax.max(loser, lax.max(one[1], other[1]))
-
-        twins = jnp.full_like(terms, -jnp.inf)
-        if self.counts is not None and side == ROWS:
-            twins = jnp.where(self.broadcast(self.counts > 1, COLS), terms, twins)
-        lowest = jnp.full_like(terms, -jnp.inf, shape=())
-        first, second = lax.reduce((terms, twins), (lowest, lowest), merge, (1 - side,))
-        return first, second
-
     def sum_log_complements(self, chances: Array) -> Array:
         """With one logarithm for several rows, which makes `uniform:100` 1.4 times as fast."""
 
