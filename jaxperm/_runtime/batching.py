@@ -32,8 +32,8 @@ Args = TypeVarTuple("Args")
 # A stack of symbolic length goes in chunks of at most this many items and entries. A short one pays for a whole chunk.
 _CHUNK_ITEMS = 256
 _CHUNK_ENTRIES = 2**18
-# Up to here a gradient's arrays stay in the cache, and differentiable tiles would only add a recomputation and up to
-# double the time to compile. At twice this, 8 × 8 matrices are faster in tiles on every version of jax.
+# Up to here differentiable tiles about double the time to compile, and from jax 0.10 they run slower too. On 0.7.2
+# either form can win. At twice this, 8 × 8 matrices are faster in tiles on the oldest and the newest jax.
 _MAX_UNTILED_ENTRIES = 2**17
 
 
