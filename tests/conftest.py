@@ -1,5 +1,4 @@
 import gc
-import importlib
 import os
 from pathlib import Path
 
@@ -25,8 +24,7 @@ if jax.__version_info__ < (0, 11):
 IS_QUICK = "XLA_FLAGS" not in os.environ
 with pytest.MonkeyPatch.context() as environment:  # programs that the tests start have to ask for these
     environment.setenv("XLA_FLAGS", os.environ.get("XLA_FLAGS", QUICK_COMPILER))
-    jax.jit(abs)(1)  # XLA reads its flags once, and so does jaxperm
-    importlib.import_module("jaxperm")
+    jax.jit(abs)(1)  # XLA reads its flags once
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -1,5 +1,6 @@
 """Several devices, and several processes."""
 
+import contextlib
 import functools
 import socket
 import subprocess
@@ -68,6 +69,35 @@ def test_shard_map_needs_no_collective(name):
     compiled = sharded.lower(logits).compile()
     assert not any(collective in compiled.as_text() for collective in COLLECTIVES)
     assert_close(compiled(logits), on_one_device(name))
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.parametrize(
+    "options, shape, spec",
+    [
+        ({"num_sweeps": 1}, (8204, 8, 8), P("batch")),
+        ({"num_sweeps": 1, "unmatched_rows": 0.0}, (3, 100, 5, 4), P(None, "batch")),
+        ({"method": "exact"}, (2, 3004, 6, 6), P(None, "batch")),
+    ],
+)
+def test_a_layer_of_fixed_cost_keeps_a_sharded_batch_local(options, shape, spec, kind, rng):
+    step = jax.jit(jax.grad(lambda x: (jaxperm.marginals(x, from_logits=True, **options) ** 2).sum()))
+    logits, mesh = np.float32(rng.normal(size=shape)), mesh_of(kind)
+    sharded = jax.device_put(logits, NamedSharding(mesh, spec))
+    with jax.set_mesh(mesh) if kind == AxisType.Explicit else contextlib.nullcontext():
+        compiled = step.lower(sharded).compile()
+    assert not any(f" {collective}(" in compiled.as_text() for collective in COLLECTIVES)
+    assert_close(np.asarray(compiled(sharded))[..., -3:, :, :], step(logits[..., -3:, :, :]))
+
+
+def test_vmap_of_a_sparse_gradient_over_a_sharded_axis(rng):
+    def entropy(x):
+        return jaxperm.Matching(jaxperm.Sparse(x, *np.divmod(np.arange(16), 4), (4, 4)), fraction=0.8).entropy()
+
+    step, values, mesh = jax.jit(jax.vmap(jax.grad(entropy))), rng.normal(size=(8, 16)), mesh_of(AxisType.Explicit)
+    with jax.set_mesh(mesh):
+        got = step(jax.device_put(values, NamedSharding(mesh, P("batch"))))
+    assert_close(got, step(values))
 
 
 def test_vmap_over_a_sharded_axis():

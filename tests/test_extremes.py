@@ -16,6 +16,7 @@ from scipy.optimize import linear_sum_assignment
 import jaxperm
 from jaxperm import Sparse
 from jaxperm._bp import linear_response
+from jaxperm._problem import problem
 from tests import reference
 
 pytestmark = pytest.mark.slow
@@ -190,3 +191,46 @@ def test_every_public_pytree_survives_serialisation():
     restored = export.deserialize(stored).call(trees)
     assert jax.tree.structure(restored) == jax.tree.structure(trees) and restored[0].shape == (2, 3)
     jax.tree.map(assert_array_equal, restored, trees)
+
+
+@pytest.mark.parametrize("options", [{}, {"unmatched_rows": 1.0}], ids=["perfect", "partial"])
+@pytest.mark.parametrize("n", [2, 7])
+def test_exact_marginals_hold_at_both_ends_of_the_weights_range(n, options, rng):
+    weights = np.float32(rng.uniform(0.1, 1, (n, n)))
+    got = jaxperm.marginals(np.float32([3e38, 1e-36])[:, None, None] * weights, method="exact", **options)
+    assert_allclose(got, [reference.marginals(np.log(weights))] * 2, atol=1e-5)
+
+
+def test_logits_at_both_ends_of_the_range_give_no_nan(rng):
+    limits = np.finfo(np.float32)
+    logits = np.float32(rng.choice([limits.min, -1e38, -1e9, 0, 1e38, limits.max], (1000, 3, 3)))
+    assert not any(np.isnan(x).any() for x in jaxperm.solve(logits, from_logits=True, fraction=0.8)[:2])
+
+
+@pytest.mark.parametrize("mask", [-np.inf, -1e4, np.finfo(np.float32).min])
+def test_tiny_scores_are_ranked_as_large_ones(mask, rng):
+    scores = np.float32(np.where(rng.random((20, 6, 6)) < 0.1, mask, rng.normal(size=(20, 6, 6))))
+    every, totals = reference.enumerate_logits(scores)
+    best = every[np.argsort(-totals)[:, :3]]
+    for scale in (2.0**-90, 2.0**-106, 2.0**-116):
+        tiny = jaxperm.Matching(np.where(scores == mask, scores, scores * np.float32(scale)))
+        assert_array_equal(tiny.mode(), best[:, 0])
+        assert_array_equal(tiny.top_k(3).assignments, best)
+
+
+@pytest.mark.parametrize("options", [{"fraction": 0.8}, {"num_sweeps": 2}, {"method": "exact"}], ids=str)
+def test_a_gradient_through_tiny_weights_is_finite(options, rng):
+    def total(x, make_weights):
+        return ((9 * jaxperm.marginals(make_weights(x), **options) * np.cos(np.arange(6))[None, None]) ** 2).sum()
+
+    x = np.float32(60 * rng.normal(size=(400, 6, 6)))
+    for make_weights in (jax.nn.softmax, lambda x: 40 * jnp.exp(-(x**2) / 50)):
+        assert np.isfinite(jax.grad(total)(x, make_weights)).all()
+
+
+def test_a_subnormal_weight_is_zero_where_the_device_keeps_it(monkeypatch):
+    """NumPy keeps subnormal numbers, as a GPU does."""
+    monkeypatch.setattr(problem, "jnp", np)
+    weights = problem.Problem(problem.Edges(np.float32([[1e-40, -1e-40, 1.0]])), from_logits=False)
+    assert_array_equal(problem.safe_log(weights.edges.pairs), [[-np.inf, -np.inf, 0]])
+    assert_array_equal(weights.marked_logits().pairs, [[-np.inf, -np.inf, 0]])

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxperm
-from jaxperm._runtime import batching
+from jaxperm._runtime import differentiable_tiles
 from tests import reference
 
 soft = functools.partial(jaxperm.marginals, from_logits=True, fraction=0.8)
@@ -69,7 +69,7 @@ def test_a_matrix_has_one_result_and_gradient_alone_in_a_stack_and_in_tiles(rng,
 
     alone = jax.jit(jax.vmap(with_gradient))(logits)
     assert_allclose(jax.jit(with_gradient)(logits), alone, atol=1e-5)
-    patch(batching, "_MAX_UNTILED_ENTRIES", 0)
+    patch(differentiable_tiles, "_MAX_UNTILED_ENTRIES", 0)
     assert_allclose(jax.jit(with_gradient)(logits), alone, atol=1e-5)
 
 
@@ -77,6 +77,48 @@ def test_a_constant_along_a_line_that_must_be_matched_keeps_the_digits(rng):
     logits = np.float32(rng.normal(size=(6, 4)))
     logits[:, 1] = 0
     assert_allclose(few(logits + np.float32([50, 1e9, 50, 50])), few(logits), atol=1e-4)
+
+
+def misplaced(beliefs, truth):
+    return np.abs(beliefs - truth).sum(-1).mean(-1) / 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_tall", [False, True])
+def test_four_sweeps_suffice_where_biased_lines_may_stay_unmatched(is_tall, rng):
+    logits = np.float32(rng.normal(size=(6, 32, 6, 9)))
+    logits[0] += 10 * rng.normal(size=(32, 1, 9))
+    logits[1] += 1000 * rng.normal(size=(32, 1, 9))
+    logits[2] += 30 * rng.normal(size=(32, 1, 9)) + 30 * rng.normal(size=(32, 6, 1))
+    logits[3, ..., 4:], logits[4, ..., 4:], logits[5, ..., 4] = -1e9, np.finfo(np.float32).min, 1e38
+    sides = ["unmatched_rows", "unmatched_cols"][:: -1 if is_tall else 1]
+    logits = logits.swapaxes(-1, -2) if is_tall else logits
+    both = jax.jit(lambda x, options: (soft(x, num_sweeps=4, **options), soft(x, **options)))
+    for smaller_side in (-np.inf, -1e9, 0.0):
+        assert misplaced(*both(logits, dict(zip(sides, [smaller_side, 0.0], strict=True)))).mean(1).max() < 0.01
+
+
+@pytest.mark.slow
+def test_spare_capacity_holds_a_favoured_column(rng):
+    logits = np.float32(rng.normal(size=(64, 4)) + np.array([10, 0, 0, 0]))
+    counts = np.array([[16], [17], [20], [63]])
+    assert_allclose(soft(logits, num_sweeps=4, col_counts=counts).sum(1)[:, 0], counts[:, 0], rtol=0.02)
+
+
+@pytest.mark.slow
+def test_with_slack_four_sweeps_are_near_the_converged_beliefs_on_every_family():
+    logits = reference.every_family(16, 9)[:, :6]
+    for options in ({"unmatched_rows": -3.0, "unmatched_cols": -3.0}, {"unmatched_rows": 0.0, "unmatched_cols": 0.0}):
+        errors = misplaced(soft(logits, num_sweeps=4, **options), soft(logits, **options))
+        assert errors.reshape(-1, 16).mean(1).max() < 0.03
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, {"unmatched_rows": 0.0, "unmatched_cols": -1e38}], ids=["perfect", "partial"])
+def test_an_allowed_pair_has_a_finite_logarithm(options, rng):
+    limits = np.finfo(np.float32)
+    logits = np.float32(rng.choice([limits.min, -1e38, -1e9, 0, 1e38, limits.max], (200, 3, 3)))
+    assert np.isfinite(log_few(logits, **options).pairs).all()
 
 
 @pytest.mark.parametrize(

@@ -49,3 +49,15 @@ def test_an_invalid_entry_gives_nan_for_its_matrix_alone():
     )
     assert_allclose(value, [np.nan, np.nan, np.log(6)], rtol=1e-6)
     assert_allclose(gradient[:, 0, 0], [np.nan, np.nan, 1 / 3], rtol=1e-6)
+
+
+@pytest.mark.parametrize("fill", [-1e4, -1e9, -1e11 / 3, -1e30, np.finfo(np.float32).min])
+def test_padding_leaves_the_real_logits_their_digits(fill, rng):
+    """With a padded row and column; with a column too many, which some real row must take; and beside a dummy."""
+    real = np.float32(rng.normal(size=(40, 3, 3)) + 128 * rng.integers(-9, 9, (40, 3, 1)))
+    padded = np.pad(real, ((0, 0), (0, 1), (0, 1)), constant_values=fill)
+    assert_allclose(exact(padded)[:, :3, :3], reference.marginals(real), atol=1e-4)
+    for constant in (fill, 1e9):
+        padded[:, :3, 2], real[:, :, 2] = constant, 0
+        padded[:, 3, 2] = fill if constant == fill else -np.inf
+        assert_allclose(exact(padded)[:, :3, :2], reference.marginals(real)[:, :, :2], atol=1e-4)

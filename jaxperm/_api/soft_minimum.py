@@ -17,6 +17,7 @@ from jaxperm._assignment.max_weight import max_weight_matching
 from jaxperm._bp.entropy import derivative_in_fraction
 from jaxperm._problem import arrays
 from jaxperm._problem.arguments import Arguments
+from jaxperm._problem.arithmetic import rounded
 from jaxperm._problem.arrays import AnyArray
 from jaxperm._problem.config import Config
 from jaxperm._problem.problem import Edges, Problem, nan_unless, per_matrix
@@ -137,7 +138,7 @@ def _divide(gains: Problem, temperature: Array, reduced: _ReducedGains | None) -
     def divide(gain: Array, reduced_gain: Array) -> Array:
         scale = per_matrix(temperature, gain)
         is_allowed = reduced_gain / lax.stop_gradient(scale) != -jnp.inf
-        zero_with_derivative = gain - lax.stop_gradient(jnp.where(jnp.isfinite(gain), gain, 0))
+        zero_with_derivative = rounded(gain) - lax.stop_gradient(jnp.where(jnp.isfinite(gain), gain, 0))
         numerator = jnp.where(is_allowed, zero_with_derivative + reduced_gain, 0)
         return jnp.where(is_allowed, numerator / scale, -jnp.inf)
 

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxperm._assignment import hungarian, min_cost_flow
 from jaxperm._assignment.primal_dual import SCALE, UNMATCHED, PrimalDual, of_mate
-from jaxperm._problem.arithmetic import finite_or_zero, split_sum, subtract_huge
+from jaxperm._problem.arithmetic import finite_or_zero, rounded, split_sum, subtract_huge
 from jaxperm._problem.layouts import Layout, is_valid, layout_of, shifted
 from jaxperm._problem.problem import COLS, MAX_COPIES, ROWS, Edges, Problem, per_matrix
 from jaxperm._runtime.batching import in_tiles_batch_last, over_batch
@@ -97,7 +97,7 @@ def reduce_by_duals_if_large(problem: Problem) -> Problem:
 
 def subtract_shifts(problem: Problem, rows: Array, cols: Array) -> Problem:
     """A problem in logits less a constant along each line, which changes no probability."""
-    edges = problem.edges
+    edges = map_arrays(rounded, problem.edges)
     rows, cols = lax.stop_gradient((rows, cols))
     pairs = subtract_huge(edges.pairs, problem.broadcast(rows, ROWS), problem.broadcast(cols, COLS))
     if not edges.has_slack:

@@ -14,13 +14,14 @@ from jax import Array
 from jaxperm._bp import free_energy, stopping
 from jaxperm._bp.messages import Graph, Incoming, beliefs, damp, normalise_plainly, normaliser_limit, weighted_messages
 from jaxperm._bp.outputs import PENDING, FixedPoint, Outputs, Reduced
-from jaxperm._problem.arithmetic import saturated
+from jaxperm._problem.arithmetic import rounded, saturated
 from jaxperm._problem.arrays import AnyArray
 from jaxperm._problem.config import Config
 from jaxperm._problem.layouts import layout_of, line_max
 from jaxperm._problem.problem import COLS, ROWS, Edges, Problem
 from jaxperm._runtime.continuous_batching import iterate_while_busy
 from jaxperm._runtime.platforms import MAX_SIDE_BY_SIDE
+from jaxperm._runtime.trees import map_arrays
 
 # A normaliser less one of its terms keeps five of float32's digits while 1 − B is above this.
 _LEAST_COMPLEMENT = 0.01
@@ -73,7 +74,7 @@ def _as_graph(problem: Problem) -> tuple[Graph, Array]:
     layout, weights = layout_of(problem), problem.edges
     row_shift = jnp.zeros_like(weights.pairs[:, 0])
     if problem.from_logits:
-        logits = problem.edges
+        logits = map_arrays(rounded, problem.edges)
         row_shift = line_max(layout, logits.pairs, logits.unmatched_rows, ROWS)
         weights = Edges(jnp.exp(logits.pairs - layout.broadcast(row_shift, ROWS)))
         if logits.has_slack:

@@ -1,9 +1,8 @@
 """A fixed number of sweeps, as a layer: no stopping test, no branch on the data, and JAX's own derivatives.
 
-One Sinkhorn step scales the matrix, the sweeps of `log_messages.py` follow, and the rows are normalised last.
+`sinkhorn_step.py` scales the matrix, the sweeps of `log_messages.py` follow, and the rows are normalised last.
 """
 
-import dataclasses
 import functools
 
 import jax
@@ -11,10 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxperm._bp.log_messages import Floors, Outgoing, normalise, send
-from jaxperm._problem.layouts import is_valid, layout_of, shifted
+from jaxperm._bp.sinkhorn_step import after_sinkhorn_step
+from jaxperm._problem.arithmetic import rounded
+from jaxperm._problem.layouts import is_valid, layout_of
 from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, nan_unless
-from jaxperm._runtime.batching import in_differentiable_tiles
 from jaxperm._runtime.compilation import compiled
+from jaxperm._runtime.differentiable_tiles import in_differentiable_tiles
 from jaxperm._runtime.loops import repeat
 from jaxperm._runtime.trees import map_arrays
 
@@ -29,10 +30,16 @@ def beliefs_after(problem: Problem, num_sweeps: int, as_logs: bool = False) -> E
     """For a problem of any batch shape."""
 
     def run(tile: Problem) -> Edges:
-        logs = _log_beliefs(tile.in_logits(), num_sweeps)
-        return logs if as_logs else map_arrays(jnp.exp, logs)
+        tile = tile.in_logits()
+        logs = _log_beliefs(tile, num_sweeps)
+        return map_arrays(_finite_if_allowed, logs, tile.edges) if as_logs else map_arrays(jnp.exp, logs)
 
     return in_differentiable_tiles(run, problem, len(problem.batch_shape), problem.pair_shape)
+
+
+def _finite_if_allowed(logs: Array, logits: Array) -> Array:
+    """The difference of two finite logits can overflow."""
+    return jnp.where((logs == -jnp.inf) & (logits > -jnp.inf), jnp.finfo(logs.dtype).min, logs)
 
 
 @compiled  # so that it is traced and differentiated once
@@ -42,7 +49,7 @@ def _sweep(tile: Problem, last: Outgoing) -> Outgoing:
 
 
 def _log_beliefs(given: Problem, num_sweeps: int) -> Edges:
-    tile = _after_sinkhorn_step(given)
+    tile = after_sinkhorn_step(given.with_edges(map_arrays(rounded, given.edges)))
     cols = map_arrays(jnp.zeros_like, Outgoing(tile.edges.pairs, tile.edges.unmatched_cols))
     if num_sweeps <= _MAX_UNROLLED:
         for _ in range(num_sweeps):
@@ -53,26 +60,3 @@ def _log_beliefs(given: Problem, num_sweeps: int) -> Edges:
 
     zero_or_nan = nan_unless(is_valid(layout_of(given), jax.lax.stop_gradient(given).marked_logits()), rows.pairs.dtype)
     return map_arrays(lambda x: x + zero_or_nan, Edges(rows.pairs, rows.unmatched, cols.unmatched))
-
-
-def _after_sinkhorn_step(tile: Problem) -> Problem:
-    """The logits less each row's log-sum-exp and then each column's, which removes any constant along a line."""
-    plain = dataclasses.replace(tile, fraction=None)
-    layout, logits = layout_of(tile), tile.edges
-    if logits.has_slack:
-        # If only the rows may stay out, the level of the logits means nothing. Left to the sweeps, it would take many.
-        has_pair = layout.max(jax.lax.stop_gradient(logits.pairs), ROWS) > -jnp.inf
-        goes_first = (logits.cols == -jnp.inf) & (has_pair & (logits.rows > -jnp.inf)).any(0)
-        normalised = normalise(plain, 0.0, COLS).pairs
-        logits = logits._replace(pairs=jnp.where(layout.broadcast(goes_first, COLS), normalised, logits.pairs))
-        plain = plain.with_edges(logits)
-
-    rows = _halfway_in_range(normalise(plain, 0.0, ROWS).normaliser)
-    cols = _halfway_in_range(normalise(plain, -layout.broadcast(rows, ROWS), COLS).normaliser)
-    return tile.with_edges(shifted(layout, logits, rows, cols))
-
-
-def _halfway_in_range(shifts: Array) -> Array:
-    """So that a row's and a column's shift can be added."""
-    limit = jnp.finfo(shifts.dtype).max / 2
-    return jnp.where(jnp.abs(shifts) < limit, shifts, jnp.copysign(limit, jax.lax.stop_gradient(shifts)))

@@ -22,7 +22,7 @@ from jaxperm._bp.outputs import FixedPoint, Outputs
 from jaxperm._bp.schedule import find_fixed_point
 from jaxperm._problem.arrays import is_readable
 from jaxperm._problem.config import Config
-from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, log_or_zero, per_matrix, present
+from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, is_zero, log_or_zero, per_matrix, present
 from jaxperm._runtime.compilation import compiled, is_eager
 from jaxperm._runtime.custom_jvp import dense_tangent, is_constant, no_tangent, with_custom_jvp
 from jaxperm._runtime.trees import map_arrays
@@ -155,7 +155,7 @@ def _change_of_weight_gradient(problem: Problem, gradient: Edges, d_weights: Edg
         weights = problem.edges
         log_ratios = Edges(
             log_ratios.pairs,
-            log_ratios.rows + excess_power * d_weights.rows / jnp.where(weights.rows > 0, weights.rows, 1),
-            log_ratios.cols + excess_power * d_weights.cols / jnp.where(weights.cols > 0, weights.cols, 1),
+            log_ratios.rows + excess_power * d_weights.rows / jnp.where(is_zero(weights.rows), 1, weights.rows),
+            log_ratios.cols + excess_power * d_weights.cols / jnp.where(is_zero(weights.cols), 1, weights.cols),
         )
     return map_arrays(jnp.multiply, gradient, log_ratios)

@@ -22,7 +22,7 @@ from jaxperm._problem.config import Config
 from jaxperm._problem.layouts import Layout, layout_of
 from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, nan_unless, per_matrix, present
 from jaxperm._runtime.batching import in_tiles_batch_last, over_items
-from jaxperm._runtime.compilation import compiled, compiled_stage
+from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.custom_jvp import dense_tangent, with_custom_jvp
 from jaxperm._runtime.loops import select, while_loop
 from jaxperm._runtime.settings import with_default_settings
@@ -47,7 +47,7 @@ def log_beliefs(problem: Problem, config: Config) -> tuple[Edges, Array]:
     return _settle_and_read_out(problem, point, config.tol), point.converged
 
 
-@compiled_stage
+@compiled
 def _settle_and_read_out(problem: Problem, point: FixedPoint, tol: AnyArray) -> Edges:
     exists = jnp.isfinite(point.value)
     logits, messages, _ = map_arrays(lambda x: jnp.where(per_matrix(exists, x), x, 0), present(point.rescaled))

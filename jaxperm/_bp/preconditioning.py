@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxperm._assignment.dulmage_mendelsohn import OPEN, decompose, within_blocks
 from jaxperm._assignment.max_weight import MaxWeightMatching, negligible_nats
-from jaxperm._problem.arithmetic import saturated
+from jaxperm._problem.arithmetic import saturated, split_sum
 from jaxperm._problem.layouts import Layout, is_valid, line_max, shifted
 from jaxperm._problem.problem import COLS, ROWS, Edges, present
 from jaxperm._runtime.trees import map_arrays
@@ -37,7 +37,7 @@ def precondition_by_maxima(layout: Layout, logits: Edges) -> Preconditioned:
     """In O(n m), for the logits of `Problem.marked_logits`."""
     rows, cols = _maxima(layout, logits)
     valid = is_valid(layout, logits)
-    offset = saturated(jnp.concatenate([rows, layout.all_lines(cols, COLS)]).sum(0))
+    offset = split_sum(jnp.concatenate([rows, saturated(layout.all_lines(cols, COLS))]))
     return Preconditioned(
         logits=map_arrays(lambda x: jnp.where(valid, x, 0), shifted(layout, logits, rows, cols)),
         shifts=(rows, cols),

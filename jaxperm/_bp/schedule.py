@@ -19,7 +19,7 @@ from jaxperm._problem.config import Config
 from jaxperm._problem.problem import Problem
 from jaxperm._runtime.batching import batch_size, in_tiles_batch_last, over_batch
 from jaxperm._runtime.bucketing import with_bucketed_length
-from jaxperm._runtime.compilation import compiled_stage, is_eager
+from jaxperm._runtime.compilation import compiled, is_eager
 from jaxperm._runtime.continuous_batching import run_queue
 from jaxperm._runtime.platforms import Platform, platform_of, with_tile_size
 from jaxperm._runtime.trees import map_arrays
@@ -55,7 +55,7 @@ def _find_eagerly(outputs: Outputs, problem: Problem, config: Config) -> FixedPo
         return with_bucketed_length(run_stages, (problem, config), problem.batch_shape)
 
 
-@functools.partial(compiled_stage, static_argnums=(0, 1))
+@functools.partial(compiled, static_argnums=(0, 1))
 def _run_fast_path(
     outputs: Outputs, platform: Platform | None, problem: Problem, config: Config
 ) -> tuple[FixedPoint, Array | None]:
@@ -88,7 +88,7 @@ def _all_pending(problem: Problem, config: Config) -> FixedPoint:
     )
 
 
-@functools.partial(compiled_stage, static_argnums=(0, 1, 2))
+@functools.partial(compiled, static_argnums=(0, 1, 2))
 def _run_solver(
     outputs: Outputs,
     platform: Platform | None,

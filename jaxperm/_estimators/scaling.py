@@ -11,8 +11,8 @@ from jax import Array, lax
 from jaxperm._assignment.max_weight import MaxWeightMatching, max_weight_matching
 from jaxperm._bp.preconditioning import Preconditioned
 from jaxperm._estimators.support import find_support
-from jaxperm._problem.arithmetic import saturated
-from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, nan_unless
+from jaxperm._problem.arithmetic import rounded, saturated
+from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, is_zero, nan_unless
 from jaxperm._runtime.batching import call_per_item
 from jaxperm._runtime.loops import all_of
 from jaxperm._runtime.trees import map_arrays
@@ -45,7 +45,7 @@ def scale_square_stack(problem: Problem) -> Scaled:
 
     def by_maxima() -> Scaled:
         if problem.from_logits:
-            return Scaled(Edges(jnp.exp(entries - maxima[:, None])), saturated(maxima.sum(0)))
+            return Scaled(Edges(jnp.exp(rounded(entries) - maxima[:, None])), saturated(maxima.sum(0)))
         return Scaled(Edges(entries / maxima[:, None]), jnp.log(maxima).sum(0))
 
     def by_duals() -> Scaled:
@@ -109,7 +109,7 @@ def _differentiable(problem: Problem, logits: Edges, shifts: Edges, best: MaxWei
         if problem.from_logits:
             return jnp.where(best.feasible, jnp.exp(logit + change), 1)
         # At a weight of 0 the true derivative can exceed the dtype's range.
-        steepest = jnp.finfo(entry.dtype).max * jnp.where(entry == 0, 2.0**-20, 1)
+        steepest = jnp.finfo(entry.dtype).max * jnp.where(is_zero(entry), 2.0**-20, 1)
         return jnp.where(best.feasible, jnp.exp(logit) + change * jnp.minimum(jnp.exp(-shift), steepest), 1)
 
     offset = jnp.where(best.feasible, best.offset, nan_unless(is_valid, best.offset.dtype) - jnp.inf)

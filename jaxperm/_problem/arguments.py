@@ -20,6 +20,7 @@ from jaxperm._problem.problem import (
     nan_unless,
     per_matrix,
     safe_log,
+    with_finite_gradient,
 )
 from jaxperm._problem.sparse import MAX_DENSE_ENTRIES, Listing
 from jaxperm._runtime.compilation import compiled
@@ -117,6 +118,12 @@ class Arguments:
 
     def problem(self) -> Problem:
         """Padding becomes rows and columns that have no pair and stay unmatched at weight 1."""
+        problem = self._sharded_problem()
+        if self.from_logits or not arrays.is_traced(problem.edges):
+            return problem
+        return problem.with_edges(with_finite_gradient(problem.edges))
+
+    def _sharded_problem(self) -> Problem:
         if has_explicit_mesh(self):  # the problem has new arrays, which must be split like the given ones
             ndim = len(self.batch_shape)
             sharded = shard_alike(self.broadcast_to(self.batch_shape), ndim)

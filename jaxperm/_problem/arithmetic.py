@@ -1,5 +1,7 @@
 """Sums that keep their digits, or their speed."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -7,6 +9,13 @@ from jax import Array, lax
 # jax 0.7.2 fuses a product too, and then walks down each column in turn. Beyond the cache a plain sum is faster there:
 # three times, for a layer on `keypoints:1024`.
 _MAX_WALKED_ENTRIES = 2**16 if jax.__version_info__ < (0, 10) else float("inf")
+
+
+class Split(NamedTuple):
+    """A number `coarse + fine`, whose sum could round the second away. The first has no derivative."""
+
+    coarse: Array
+    fine: Array
 
 
 def add_up(terms: Array, axis: int = 0) -> Array:
@@ -39,13 +48,23 @@ def saturated(x: Array) -> Array:
     return jnp.clip(x, jnp.finfo(x.dtype).min, jnp.finfo(x.dtype).max)
 
 
+def rounded(x: Array) -> Array:
+    """`x`, with the same digits for every reader. A caller's logits need this before a shift is subtracted from them.
+
+    XLA copies the caller's last product, as by a temperature, into each kernel that reads it, and may merge it with our
+    subtraction into a fused multiply-add. Then `x − max(x)` is not 0 at the maximum: near 1e10 it is off by hundreds.
+    Here the product meets a 0 that the compiler cannot foresee, and is rounded whether it is merged with that or not.
+    """
+    return x + jnp.where(x < jnp.inf, jnp.zeros_like(x), jnp.inf)
+
+
 def subtract_compensated(entries: Array, first: Array, second: Array) -> Array:
     """`entries - first - second` for finite shifts, rounded against nothing larger than the result."""
     total = first + second
     # Knuth's two-sum gives what rounding took from the total. That has no derivative.
-    first, second, rounded = lax.stop_gradient((first, second, total))
-    second_kept = rounded - first
-    error = (first - (rounded - second_kept)) + (second - second_kept)
+    first, second, fixed_total = lax.stop_gradient((first, second, total))
+    second_kept = fixed_total - first
+    error = (first - (fixed_total - second_kept)) + (second - second_kept)
     return (entries - total) - error
 
 

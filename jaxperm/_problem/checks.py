@@ -10,7 +10,7 @@ import numpy as np
 from jaxperm._problem import arrays, sparse_input
 from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.arrays import AnyArray
-from jaxperm._problem.empty_lines import warn_of_empty_lines
+from jaxperm._problem.infeasibility import warn_if_infeasible
 from jaxperm._problem.problem import COLS, MAX_COPIES, ROWS, Pattern, forbidden, present
 from jaxperm._problem.types import ArrayLike, MatrixLike
 from jaxperm._runtime.trees import map_arrays
@@ -220,5 +220,5 @@ def _in_logits(given: Arguments) -> Arguments:
 def _finish(given: Arguments, dtype: np.dtype, fraction: ArrayLike) -> Arguments:
     given = _map_entries(lambda array: arrays.narrow(array, dtype), given)
     given = dataclasses.replace(given, fraction=check_fraction(fraction, dtype, given.batch_shape))
-    warn_of_empty_lines(given)
+    warn_if_infeasible(given)
     return given

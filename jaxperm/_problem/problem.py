@@ -11,12 +11,14 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxperm._runtime.batching import over_items
 from jaxperm._runtime.compilation import compiled
+from jaxperm._runtime.custom_jvp import clip_gradient
 from jaxperm._runtime.export import register_node
+from jaxperm._runtime.sharding import mapped_like
 from jaxperm._runtime.trees import map_arrays
 
 ROWS, COLS = 0, 1
@@ -89,7 +91,8 @@ class Pattern:
 
     def broadcast(self, line: Array, side: int) -> Array:
         """A value for each row or column, at each entry."""
-        return jnp.take_along_axis(line, self.index(side), -1, mode="clip")
+        index = self.index(side)
+        return jnp.take_along_axis(mapped_like(line, index, index.ndim - 1), index, -1, mode="clip")
 
 
 register_node("jaxperm.Pattern", Pattern, lambda static: (tuple(static[0]),))
@@ -130,13 +133,14 @@ class Problem:
 
     def admissible(self, entries: Array) -> Array:
         """Which entries are neither NaN, +inf nor a negative weight."""
-        return entries < jnp.inf if self.from_logits else (entries >= 0) & (entries < jnp.inf)
+        is_finite = entries < jnp.inf
+        return is_finite if self.from_logits else is_finite & ((entries > 0) | is_zero(entries))
 
     def marked_logits(self) -> Edges:
         """The logarithms of the edges, with +inf for an entry that is not admissible."""
 
         def logits(entries: Array) -> Array:
-            logs = entries if self.from_logits else jnp.log(entries)
+            logs = entries if self.from_logits else safe_log(entries)
             return jnp.where(self.admissible(entries), logs, jnp.inf)
 
         return map_arrays(logits, self.edges)
@@ -173,7 +177,8 @@ class Problem:
         def add(terms: Array, index: Array) -> Array:
             return jnp.zeros_like(terms, shape=self.shape[side]).at[index].add(terms, mode="drop")
 
-        return over_items(add, len(self.batch_shape))(terms, self.pattern.index(side))
+        index, ndim = self.pattern.index(side), len(self.batch_shape)
+        return mapped_like(over_items(add, ndim)(terms, index), index, ndim)
 
     @functools.partial(compiled, static_argnames="fill")
     def scatter(self, entries: Array, fill: float) -> Array:
@@ -223,10 +228,29 @@ def _logs(edges: Edges) -> Edges:
     return map_arrays(safe_log, edges)
 
 
+def is_zero(weights: Array) -> Array:
+    """Subnormal weights count as 0 on every device. A CPU reads them so, but a GPU does not."""
+    return jnp.abs(weights) < jnp.finfo(weights.dtype).tiny
+
+
 def safe_log(weights: Array) -> Array:
     """The logarithm, with derivative 0 and not NaN at a weight of 0."""
-    is_zero = weights == 0
-    return jnp.where(is_zero, -jnp.inf, jnp.log(jnp.where(is_zero, 1, weights)))
+    is_forbidden = is_zero(weights)
+    return jnp.where(is_forbidden, -jnp.inf, jnp.log(jnp.where(is_forbidden, 1, weights)))
+
+
+@compiled
+def with_finite_gradient(weights: Edges) -> Edges:
+    """The same weights. The gradient in a tiny one can overflow, and would then be NaN in the caller's softmax.
+
+    It is held within the dtype's range. At a weight of 0 it is held lower, which leaves room for the caller's factors.
+    """
+
+    def limited(x: Array) -> Array:
+        fixed = lax.stop_gradient(x)
+        return clip_gradient(x, jnp.where(is_zero(fixed), 2.0**-20, jnp.ones_like(fixed)) * jnp.finfo(x.dtype).max)
+
+    return map_arrays(limited, weights)
 
 
 def log_or_zero(x: Array) -> Array:

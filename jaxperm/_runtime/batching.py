@@ -6,7 +6,7 @@
     for_each              or maps a function of one item over each tile
 
 None of these can be differentiated, so they sit beneath `with_custom_jvp` or a `stop_gradient`. `over_items` and
-`in_rematerialised_tiles` can, but do not see the axes of `vmap`.
+the functions of `differentiable_tiles.py` can, but do not see the axes of `vmap`.
 """
 
 import functools
@@ -21,7 +21,7 @@ from jax import Array, lax
 from jaxperm._runtime.loops import repeat, varying_like
 from jaxperm._runtime.platforms import Platform, with_tile_size
 from jaxperm._runtime.settings import with_default_settings
-from jaxperm._runtime.sharding import has_explicit_mesh, on_each_device
+from jaxperm._runtime.sharding import on_each_device
 from jaxperm._runtime.trees import map_arrays
 
 Inputs = TypeVar("Inputs")
@@ -32,9 +32,6 @@ Args = TypeVarTuple("Args")
 # A stack of symbolic length goes in chunks of at most this many items and entries. A short one pays for a whole chunk.
 _CHUNK_ITEMS = 256
 _CHUNK_ENTRIES = 2**18
-# Up to here differentiable tiles about double the time to compile, and from jax 0.10 they run slower too. On 0.7.2
-# either form can win. At twice this, 8 × 8 matrices are faster in tiles on the oldest and the newest jax.
-_MAX_UNTILED_ENTRIES = 2**17
 
 
 def over_batch(function: Callable[[Inputs], Outputs], inputs: Inputs, ndim: int) -> Outputs:
@@ -137,51 +134,6 @@ def over_items(function: Callable[..., Outputs], ndim: int) -> Callable[..., Out
     for _ in range(ndim):
         function = jax.vmap(function)
     return function
-
-
-def in_differentiable_tiles(
-    function: Callable[[Inputs], Outputs], inputs: Inputs, ndim: int, pair_shape: tuple[int, ...]
-) -> Outputs:
-    """`in_tiles_batch_last` for a function that JAX differentiates. Only a large stack on the CPU is cut up."""
-    if not can_rematerialise(inputs, ndim):
-        return over_items(function, ndim)(inputs)
-    shape = jax.tree.leaves(inputs)[0].shape[:ndim]
-    count = math.prod(shape)
-
-    def transposed(tile: Inputs) -> Outputs:
-        return batch_first(function(batch_last(tile)), batch_size(tile))
-
-    def tiled(stack: Inputs) -> Outputs:
-        return in_rematerialised_tiles(transposed, stack, 1, min(Platform.CPU.slots(pair_shape), count))
-
-    stack = map_arrays(lambda x: x.reshape(count, *x.shape[ndim:]), inputs)
-    is_small = count * math.prod(pair_shape) <= _MAX_UNTILED_ENTRIES
-    outputs: Outputs = transposed(stack) if is_small else lax.platform_dependent(stack, cpu=tiled, default=transposed)
-    return map_arrays(lambda x: x.reshape((*shape, *x.shape[1:])), outputs)
-
-
-def can_rematerialise(inputs: object, ndim: int) -> bool:
-    """Whether `in_rematerialised_tiles` can take these: a loop over tiles needs a known length, and one device."""
-    count = math.prod(jax.tree.leaves(inputs)[0].shape[:ndim])
-    return not jax.export.is_symbolic_dim(count) and count > 1 and not has_explicit_mesh(inputs)
-
-
-def in_rematerialised_tiles(function: Callable[[Inputs], Outputs], inputs: Inputs, ndim: int, size: int) -> Outputs:
-    """`in_tiles` that can be differentiated. The backward pass computes each tile again, so memory is that of one."""
-    shape = jax.tree.leaves(inputs)[0].shape[:ndim]
-    count = math.prod(shape)
-    tiles = math.ceil(count / size)
-
-    def split(x: Array) -> Array:
-        stack = x.reshape(count, *x.shape[ndim:])
-        filler = jnp.broadcast_to(lax.stop_gradient(stack[:1]), (tiles * size - count, *stack.shape[1:]))
-        return jnp.concatenate([stack, filler]).reshape(tiles, size, *stack.shape[1:])
-
-    def join(x: Array) -> Array:
-        return x.reshape(tiles * size, *x.shape[2:])[:count].reshape((*shape, *x.shape[2:]))
-
-    outputs: Outputs = lax.map(jax.checkpoint(function), map_arrays(split, inputs))
-    return map_arrays(join, outputs)
 
 
 def batch_size(stack: object) -> int:

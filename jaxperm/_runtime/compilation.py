@@ -6,7 +6,6 @@ Without it, each is compiled when it is first needed, and shared by all function
 
 import contextlib
 import functools
-import os
 import re
 import time
 from collections.abc import Callable, Sequence
@@ -26,12 +25,6 @@ _MAPS_PER_KERNEL = 3  # its code, constants and variables
 _programs: list[Any] = []  # JAX has no public type with `clear_cache`
 _foreign_kernels = 0  # those that dropping our programs left in place
 
-# On a tracker's small scans these shorten the compilation, and cost nothing to run. From jax 0.11 the second is gone.
-_TINY_ENTRIES = 512
-_QUICK_COMPILER = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
-if jax.__version_info__ >= (0, 11) or "xla_backend_optimization_level" in os.environ.get("XLA_FLAGS", ""):
-    _QUICK_COMPILER = {}  # the user's own choice stands
-
 
 def is_eager(*trees: object) -> bool:
     """Whether the values are concrete, and no program is being traced: under `jit` even a constant's copy is traced."""
@@ -43,7 +36,6 @@ def compiled(
     function: Callable[Parameters, Result],
     static_argnums: int | Sequence[int] | None = None,
     static_argnames: str | Sequence[str] | None = None,
-    compiler_options: dict[str, int] | None = None,
 ) -> Callable[Parameters, Result]:
     """`jax.jit`, whose programs are dropped before the process runs out of memory maps."""
 
@@ -57,26 +49,10 @@ def compiled(
         traced,
         static_argnums=static_argnums,
         static_argnames=static_argnames,
-        compiler_options=compiler_options,
         keep_unused=True,  # an unused argument may be all that tells the devices
     )
     _programs.append(program)
     return cast(Callable[Parameters, Result], program)
-
-
-def compiled_stage(
-    function: Callable[Parameters, Result], static_argnums: int | Sequence[int] | None = None
-) -> Callable[Parameters, Result]:
-    """`compiled` for a long program, which for tiny concrete input takes the compiler's quicker way."""
-    thorough = compiled(function, static_argnums)
-    quick = compiled(function, static_argnums, compiler_options=_QUICK_COMPILER)
-
-    @functools.wraps(function)
-    def chosen(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Result:
-        is_tiny = is_eager(args) and all(getattr(leaf, "size", 0) <= _TINY_ENTRIES for leaf in jax.tree.leaves(args))
-        return (quick if is_tiny else thorough)(*args, **kwargs)
-
-    return chosen
 
 
 def _mesh_of(args: object) -> contextlib.AbstractContextManager[object]:

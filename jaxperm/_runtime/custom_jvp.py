@@ -95,6 +95,24 @@ def _zeros_with_derivative(
     return solution
 
 
+@jax.custom_jvp
+def clip_gradient(x: Array, limit: Array) -> Array:
+    """`x`, whose cotangent is held within ±`limit`. Unlike a `custom_vjp`, it allows forward mode."""
+    return x
+
+
+@clip_gradient.defjvp
+def _clip_gradient_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    x, limit = primals
+    return x, with_transpose(tangents[0], lambda dx: dx, lambda cotangent: lax.clamp(-limit, cotangent, limit))
+
+
+def with_transpose(tangent: Array, forward: Callable[[Array], Array], backward: Callable[[Array], Array]) -> Array:
+    """`forward(tangent)`, whose transpose is `backward`. A linear solve is the public way to give a map its own."""
+    mapped: Array = lax.custom_linear_solve(lambda x: x, tangent, lambda _, x: forward(x), lambda _, x: backward(x))
+    return mapped
+
+
 def is_constant(tangents: object) -> bool:
     return all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents))
 

@@ -1,6 +1,7 @@
-"""Arrays that are sharded over explicit mesh axes: the batch is split, and each matrix is whole on its device."""
+"""Sharded arrays: the batch is split, and each matrix is whole on its device."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -22,6 +23,12 @@ def has_explicit_mesh(*trees: object) -> bool:
     return any(sharding.mesh.explicit_axes for sharding in _shardings(trees))
 
 
+def automatic_shards() -> int:
+    """A multiple of the number of shards that XLA may give an axis, without its type saying so."""
+    mesh = jax.sharding.get_abstract_mesh()
+    return jax.device_count() if mesh.empty else math.prod(mesh.shape[axis] for axis in mesh.auto_axes)
+
+
 @functools.partial(compiled, static_argnums=1)
 def shard_alike(tree: Tree, ndim: int) -> Tree:
     """Arrays with `ndim` batch axes, all split over the devices in one way.
@@ -30,9 +37,16 @@ def shard_alike(tree: Tree, ndim: int) -> Tree:
     """
     if (sharding := _batch_sharding(tree, ndim)) is not None:
         tree = jax.sharding.reshard(tree, sharding)
-    flags = [jnp.where(False, x != 0, False).any() for x in jax.tree.leaves(tree)]  # XLA folds these away
+    return map_arrays(lambda x: mapped_like(x, tree, ndim), tree)
+
+
+def mapped_like(x: Array, others: object, ndim: int) -> Array:
+    """On an explicit mesh, `vmap` maps the result and its cotangent wherever it maps `others`. XLA folds this away."""
+    if not has_explicit_mesh(x, others):
+        return x
+    flags = [jnp.where(False, other != 0, False).any(range(ndim, other.ndim)) for other in jax.tree.leaves(others)]
     depends_on_all = functools.reduce(jnp.logical_or, flags)
-    return map_arrays(lambda x: jnp.where(depends_on_all, x, x), tree)
+    return jnp.where(jnp.expand_dims(depends_on_all, range(ndim, x.ndim)), jnp.zeros_like(x), x)
 
 
 def on_each_device(function: Callable[[Inputs], Outputs], inputs: Inputs, ndim: int) -> Outputs:

@@ -13,7 +13,6 @@ from jaxperm._problem.problem import Edges, Problem
 from jaxperm._problem.types import ArrayLike, MatrixLike
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.settings import with_default_settings
-from jaxperm._runtime.trees import map_arrays
 
 
 @functools.partial(compiled, static_argnums=1)
@@ -24,11 +23,8 @@ def exact_value(problem: Problem, copies: int = 0) -> Array:
 
 @functools.partial(compiled, static_argnums=1)
 def exact_value_and_beliefs(problem: Problem, copies: int = 0) -> tuple[Array, Edges]:
-    dense = repeated(problem, copies)
-    value, gradient = stacks.value_and_gradient(dense)
-    if not problem.from_logits:  # the gradient at a weight of 0 may have overflowed
-        gradient = map_arrays(lambda x, weight: jnp.minimum(x, jnp.finfo(x.dtype).max) * weight, gradient, dense.edges)
-    return value, of_one_copy(problem, gradient, 0)
+    value, marginals = stacks.value_and_marginals(repeated(problem, copies))
+    return value, of_one_copy(problem, marginals, 0)
 
 
 @functools.partial(compiled, static_argnums=1)

@@ -31,11 +31,10 @@ def value(problem: Problem) -> Array:
     return _value(None, problem)
 
 
-def value_and_gradient(problem: Problem) -> tuple[Array, Edges]:
-    """The gradient is in the logits or in the weights, as the problem is."""
+def value_and_marginals(problem: Problem) -> tuple[Array, Edges]:
     if problem.from_logits and tiny.applies_to(problem):
         return tiny.value_and_marginals(problem)
-    return _value_and_gradient(_tile_value_and_gradient, problem)
+    return _value_and_gradient(_tile_value_and_marginals, problem)
 
 
 def log_marginals(problem: Problem) -> Edges:
@@ -43,15 +42,17 @@ def log_marginals(problem: Problem) -> Edges:
     return _log_marginals(_tile_log_marginals, problem)
 
 
-def _tile_value(tile: Problem, may_cancel: bool = True) -> Array:
-    """Here and below, for one leading batch axis."""
+def _tile_value(tile: Problem, factors: Edges | None = None, may_cancel: bool = True) -> Array:
+    """Here and below, for one leading batch axis. The `factors` multiply the weights once those are in range."""
     n, m = tile.shape
     if tile.edges.has_slack:
         scaled = jax.vmap(scale_by_duals)(tile)
-        weights = scaled.weights if n <= m else scaled.weights.transposed()
-        return scaled.restore(jax.vmap(subsets.log_partial_permanent)(weights))
+        weights = scaled.weights if factors is None else map_arrays(jnp.multiply, scaled.weights, factors)
+        return scaled.restore(jax.vmap(subsets.log_partial_permanent)(weights if n <= m else weights.transposed()))
 
     scaled = scale_square_stack(tile)
+    if factors is not None:
+        scaled = scaled._replace(weights=Edges(scaled.weights.pairs * jnp.moveaxis(factors.pairs, 0, -1)))
     if n <= subsets.MAX_SIDE_BY_SIDE:
         return scaled.restore(subsets.log_small_permanents(scaled.weights.pairs))
     by_subsets = functools.partial(jax.vmap(subsets.log_large_permanent, in_axes=-1), scaled.weights.pairs)
@@ -62,9 +63,20 @@ def _tile_value(tile: Problem, may_cancel: bool = True) -> Array:
     return scaled.restore(lax.cond(is_done.all(), lambda: by_glynn, lambda: jnp.where(is_done, by_glynn, by_subsets())))
 
 
-def _tile_value_and_gradient(tile: Problem) -> tuple[Array, Edges]:
-    """Small marginals would not survive any cancellation, so this goes without Glynn's formula."""
-    values, pull_back = jax.vjp(lambda edges: _tile_value(tile.with_edges(edges), may_cancel=False), tile.edges)
+def _tile_value_and_marginals(tile: Problem) -> tuple[Array, Edges]:
+    """Small marginals would not survive any cancellation, so this goes without Glynn's formula.
+
+    They are the gradient in a factor on each weight. That in a weight of 1e38 itself would underflow.
+    """
+    return _with_gradient(lambda x: _tile_value(tile, x, may_cancel=False), map_arrays(jnp.ones_like, tile.edges))
+
+
+def _tile_value_and_weight_gradient(tile: Problem) -> tuple[Array, Edges]:
+    return _with_gradient(lambda weights: _tile_value(tile.with_edges(weights), may_cancel=False), tile.edges)
+
+
+def _with_gradient(values_of: Callable[[Edges], Array], edges: Edges) -> tuple[Array, Edges]:
+    values, pull_back = jax.vjp(values_of, edges)
     (gradient,) = pull_back(jnp.ones_like(values))
     zero_or_nan = nan_unless(~jnp.isnan(values), values.dtype)  # an invalid matrix passes its NaN on
     return values, map_arrays(lambda x: x + per_matrix(zero_or_nan, x), gradient)
@@ -100,7 +112,10 @@ def _value_alone(_: None, problem: Problem) -> Array:
 
 def _value_jvp(_: None, primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Array, Array]:
     (problem,), (tangent,) = primals, tangents
-    result, gradient = value_and_gradient(problem)
+    if problem.from_logits:
+        result, gradient = value_and_marginals(problem)
+    else:
+        result, gradient = _value_and_gradient(_tile_value_and_weight_gradient, problem)
     return result, problem.dot(gradient, dense_tangent(tangent.edges, problem.edges))
 
 

@@ -1,18 +1,62 @@
-"""The warning for a row or column that has to be matched and has no allowed pair, which is usually padding."""
+"""Warnings for input that can be seen to have no matching: too few partners, or a line without an allowed pair."""
 
 import jax
 import numpy as np
 
 from jaxperm._problem import arrays
 from jaxperm._problem.arguments import Arguments
-from jaxperm._problem.diagnostics import warn
-from jaxperm._problem.problem import COLS, ROWS, SIDES, forbidden
+from jaxperm._problem.diagnostics import first_of, warn
+from jaxperm._problem.problem import COLS, MAX_COPIES, ROWS, SIDES, forbidden
 from jaxperm._problem.sparse_input import in_range
 from jaxperm._runtime.trees import map_arrays
 
+_NAMES = {ROWS: "row", COLS: "column"}
+_OPTIONS = {ROWS: "unmatched_rows", COLS: "unmatched_cols"}
 
-def warn_of_empty_lines(given: Arguments) -> None:
-    """Traced input cannot be looked at, and passes."""
+
+def warn_if_infeasible(given: Arguments) -> None:
+    if not _warn_of_surplus(given):
+        _warn_of_empty_lines(given)
+
+
+def _warn_of_surplus(given: Arguments) -> bool:
+    """Whether it warned that more lines must be matched than the other side has. Traced weights do not hide that."""
+    if given.unmatched_rows is None and given.unmatched_cols is None:
+        return False
+    for side in SIDES:
+        unmatched = getattr(given, _OPTIONS[side])
+        if not arrays.is_readable(unmatched):
+            continue
+        is_required = True if unmatched is None else np.asarray(unmatched) == forbidden(given.from_logits)
+        fewest = (_copies(given, side, if_traced=False) * is_required).sum(-1)
+        most = _copies(given, 1 - side, if_traced=True).sum(-1)
+        fewest, most = np.broadcast_arrays(fewest, most)
+        is_short = fewest > most
+        if is_short.any():
+            first = tuple(np.argwhere(is_short)[0])
+            warn(
+                f"no matching exists{first_of(is_short)}: {fewest[first]} {_NAMES[side]}s must be matched, to only "
+                f"{most[first]} {_NAMES[1 - side]}s. The log-permanent is -inf, and a loss is inf with gradient 0. "
+                f"Give {_OPTIONS[side]}, so that the surplus may stay unmatched.",
+                UserWarning,
+            )
+            return True
+    return False
+
+
+def _copies(given: Arguments, side: int, if_traced: bool) -> np.ndarray:
+    """`(..., n or m)` of each line, and 0 if it is masked. What is traced counts as its most, or as its least."""
+    mask, counts = (given.col_mask, given.col_counts) if side == COLS else (given.row_mask, None)
+    copies = np.ones(given.shape[side], np.int64)
+    if counts is not None:
+        copies = copies * (np.asarray(counts) if arrays.is_readable(counts) else if_traced * MAX_COPIES)
+    if mask is not None:
+        copies = copies * (np.asarray(mask) if arrays.is_readable(mask) else if_traced)
+    return copies
+
+
+def _warn_of_empty_lines(given: Arguments) -> None:
+    """Such a line is usually padding. Traced input cannot be looked at, and passes."""
     if not arrays.is_readable(given) or 0 in given.shape:
         return
     if given.pattern is None:
@@ -21,7 +65,7 @@ def warn_of_empty_lines(given: Arguments) -> None:
             return
 
     masks = [_mask(given, side) for side in SIDES]
-    for side, name in ((ROWS, "row"), (COLS, "column")):
+    for side, name in _NAMES.items():
         is_required = masks[side] & _must_be_matched(given, masks, side)
         if not is_required.any():
             continue

@@ -1,0 +1,108 @@
+"""The start of the fixed sweeps: one step of Sinkhorn's scaling, which removes any constant along a line.
+
+Each function takes a tile in logits, with the batch last.
+"""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxperm._bp.log_messages import normalise
+from jaxperm._bp.translation import LogOdds, find_translation
+from jaxperm._problem.arithmetic import Split, finite_or_zero, saturated, subtract_huge
+from jaxperm._problem.layouts import Layout, layout_of, shifted
+from jaxperm._problem.problem import COLS, ROWS, SIDES, Edges, Problem
+from jaxperm._runtime.trees import map_arrays
+
+
+def after_sinkhorn_step(tile: Problem) -> Problem:
+    """The logits less each row's log-sum-exp and then each column's."""
+    layout = layout_of(tile)
+    if tile.edges.has_slack:
+        return tile.with_edges(_scaled_with_slack(layout, tile.edges))
+    plain = dataclasses.replace(tile, fraction=None)
+    rows = _halfway_in_range(normalise(plain, 0.0, ROWS).normaliser)
+    cols = _halfway_in_range(normalise(plain, -layout.broadcast(rows, ROWS), COLS).normaliser)
+    return tile.with_edges(shifted(layout, tile.edges, rows, cols))
+
+
+def _halfway_in_range(shifts: Array) -> Array:
+    """So that a row's and a column's shift can be added."""
+    limit = jnp.finfo(shifts.dtype).max / 2
+    return jnp.where(jnp.abs(shifts) < limit, shifts, jnp.copysign(limit, lax.stop_gradient(shifts)))
+
+
+def _scaled_with_slack(layout: Layout, logits: Edges) -> Edges:
+    """The smaller side is normalised first, and the other after the translation of `translation.py`.
+
+    That can bring back a line that is filled with -1e9, so each shift keeps its coarse part apart.
+    """
+    allowed = lax.stop_gradient(logits.pairs)
+    has_pair = [layout.max(allowed, side) > -jnp.inf for side in SIDES]
+    copies = [has_pair[ROWS].astype(jnp.int32), layout.all_lines(has_pair[COLS].astype(jnp.int32), COLS)]
+    n = has_pair[ROWS].sum(0, dtype=jnp.int32)
+    is_tall = n > copies[COLS].sum(0, dtype=jnp.int32)
+
+    def only(is_wanted: Array, shift: Split) -> Split:
+        return map_arrays(lambda x: jnp.where(is_wanted, x, 0), shift)
+
+    none = Split(*[jnp.zeros_like(logits.pairs, shape=())] * 2)
+    col_sums = _log_sums(layout, logits.pairs, COLS, None)
+    row_sums = _log_sums(layout, logits.pairs, ROWS, only(is_tall, _normaliser(col_sums, logits.cols, none)))
+    col_sums = _log_sums(layout, logits.pairs, COLS, only(~is_tall, _normaliser(row_sums, logits.rows, none)))
+
+    odds = LogOdds(
+        logit=jnp.concatenate([logits.rows, col_sums.coarse]),
+        rival=jnp.concatenate([row_sums.coarse, logits.cols]),
+        rest=jnp.concatenate([-row_sums.fine, col_sums.fine]),
+    )
+    translation = find_translation(odds, jnp.concatenate(copies), n)
+    of_rows = only(has_pair[ROWS], translation)
+    of_cols = only(has_pair[COLS], map_arrays(jnp.negative, translation))
+    rows = _normaliser(row_sums, logits.rows, only(is_tall, of_rows))
+    cols = _normaliser(col_sums, logits.cols, only(~is_tall, of_cols))
+    return Edges(
+        _less(logits.pairs, _on_pairs(layout, rows, ROWS), _on_pairs(layout, cols, COLS)),
+        _less(logits.rows, rows, of_rows),
+        _less(logits.cols, cols, of_cols),
+    )
+
+
+def _log_sums(layout: Layout, pairs: Array, side: int, other: Split | None) -> Split:
+    """Each line's log-sum-exp of its pairs, less the other side's shifts. Without a pair its coarse part is -inf."""
+    if other is None:
+        largest = layout.max(lax.stop_gradient(pairs), side)
+        terms = pairs - layout.broadcast(finite_or_zero(largest), side)
+        return Split(largest, _log_sum_exp(layout, terms, side))
+
+    other = _on_pairs(layout, other, 1 - side)
+    fixed = lax.stop_gradient(pairs)
+    largest = layout.max(jnp.where(fixed > -jnp.inf, saturated(fixed - other.coarse), -jnp.inf), side)
+    terms = subtract_huge(pairs, other.coarse, layout.broadcast(finite_or_zero(largest), side)) - other.fine
+    rounding = finite_or_zero(layout.max(lax.stop_gradient(terms), side))  # what `largest` lost beside a huge logit
+    return Split(largest, rounding + _log_sum_exp(layout, terms - layout.broadcast(rounding, side), side))
+
+
+def _log_sum_exp(layout: Layout, terms: Array, side: int) -> Array:
+    """For terms whose largest is 0. It is 0 for a line without any."""
+    sums = layout.sum(jnp.exp(terms), side)
+    return jnp.log(jnp.where(sums > 0, sums, 1))
+
+
+def _normaliser(sums: Split, unmatched: Array, translation: Split) -> Split:
+    """`logaddexp(sums, unmatched − translation)`, and 0 for a line without any choice."""
+    translated = lax.stop_gradient(unmatched) - translation.coarse
+    coarse = finite_or_zero(jnp.maximum(sums.coarse, translated))
+    by_pairs = sums.coarse - coarse + sums.fine
+    by_staying_out = subtract_huge(unmatched, coarse, translation.coarse) - translation.fine
+    has_choice = jnp.maximum(by_pairs, by_staying_out) > -jnp.inf
+    return Split(coarse, jnp.logaddexp(jnp.where(has_choice, by_pairs, 0), by_staying_out))
+
+
+def _on_pairs(layout: Layout, shift: Split, side: int) -> Split:
+    return map_arrays(lambda x: layout.broadcast(x, side), shift)
+
+
+def _less(logits: Array, first: Split, second: Split) -> Array:
+    return subtract_huge(logits, first.coarse, second.coarse) - (first.fine + second.fine)

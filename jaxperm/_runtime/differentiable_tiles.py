@@ -1,0 +1,87 @@
+"""Tiles that JAX can differentiate, and that leave a batch on automatic mesh axes where it is."""
+
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxperm._runtime.batching import batch_first, batch_last, batch_size, over_items
+from jaxperm._runtime.platforms import Platform
+from jaxperm._runtime.sharding import automatic_shards, has_explicit_mesh
+from jaxperm._runtime.trees import map_arrays
+
+Inputs = TypeVar("Inputs")
+Outputs = TypeVar("Outputs")
+
+# Up to here differentiable tiles about double the time to compile, and from jax 0.10 they run slower too. On 0.7.2
+# either form can win. At twice this, 8 × 8 matrices are faster in tiles on the oldest and the newest jax.
+_MAX_UNTILED_ENTRIES = 2**17
+
+
+def in_differentiable_tiles(
+    function: Callable[[Inputs], Outputs], inputs: Inputs, ndim: int, pair_shape: tuple[int, ...]
+) -> Outputs:
+    """`in_tiles_batch_last` for a function that JAX differentiates. Only a large stack on the CPU is cut up."""
+    if not can_tile(inputs, ndim):
+        return over_items(function, ndim)(inputs)
+
+    def whole(tile: Inputs) -> Outputs:
+        return batch_first(function(batch_last(tile)), batch_size(tile))
+
+    def tiled(stack: Inputs) -> Outputs:
+        return in_rematerialised_tiles(whole, stack, min(Platform.CPU.slots(pair_shape), batch_size(stack)))
+
+    def run(stack: Inputs) -> Outputs:
+        if batch_size(stack) == 1 or batch_size(stack) * math.prod(pair_shape) <= _MAX_UNTILED_ENTRIES:
+            return whole(stack)
+        outputs: Outputs = lax.platform_dependent(stack, cpu=tiled, default=whole)
+        return outputs
+
+    return over_local_stacks(run, inputs, ndim)
+
+
+def can_tile(inputs: object, ndim: int) -> bool:
+    """Whether `over_local_stacks` can take these: tiles need a known length, and no explicit sharding."""
+    count = math.prod(jax.tree.leaves(inputs)[0].shape[:ndim])
+    return not jax.export.is_symbolic_dim(count) and count > 1 and not has_explicit_mesh(inputs)
+
+
+def over_local_stacks(function: Callable[[Inputs], Outputs], inputs: Inputs, ndim: int) -> Outputs:
+    """Call `function` on stacks that no device's part of the batch divides, and give the outputs the batch's axes.
+
+    Nothing tells how a batch is sharded over automatic axes, and XLA gathers one that is merged or cut across its
+    shards. So each axis is split into as many parts as it could have shards, and the parts are mapped over.
+    """
+    shape = jax.tree.leaves(inputs)[0].shape[:ndim]
+    parts = [math.gcd(size, automatic_shards()) for size in shape]
+    lengths = [size // count for size, count in zip(shape, parts, strict=True)]
+    mapped = [count for count in parts if count > 1]
+
+    def split(x: Array) -> Array:
+        item = x.shape[ndim:]
+        interleaved = x.reshape(*(size for pair in zip(parts, lengths, strict=True) for size in pair), *item)
+        return jnp.moveaxis(interleaved, range(0, 2 * ndim, 2), range(ndim)).reshape(*mapped, math.prod(lengths), *item)
+
+    def join(x: Array) -> Array:
+        item = x.shape[len(mapped) + 1 :]
+        interleaved = jnp.moveaxis(x.reshape(*parts, *lengths, *item), range(ndim), range(0, 2 * ndim, 2))
+        return interleaved.reshape(*shape, *item)
+
+    outputs: Outputs = over_items(function, len(mapped))(map_arrays(split, inputs))
+    return map_arrays(join, outputs)
+
+
+def in_rematerialised_tiles(function: Callable[[Inputs], Outputs], stack: Inputs, size: int) -> Outputs:
+    """Apply a batched function to `size` items at a time. The backward pass computes each tile again."""
+    count = batch_size(stack)
+    tiles = math.ceil(count / size)
+
+    def split(x: Array) -> Array:
+        filler = jnp.broadcast_to(lax.stop_gradient(x[:1]), (tiles * size - count, *x.shape[1:]))
+        return jnp.concatenate([x, filler]).reshape(tiles, size, *x.shape[1:])
+
+    outputs: Outputs = lax.map(jax.checkpoint(function), map_arrays(split, stack))
+    return map_arrays(lambda x: x.reshape(tiles * size, *x.shape[2:])[:count], outputs)
