@@ -95,6 +95,31 @@ def test_a_line_that_may_stay_out_does_not_warn():
         assert Matching(padded, **options).batch_shape == ()
 
 
+@pytest.mark.parametrize(
+    "options, cure",
+    [
+        ({"unmatched_rows": 0.5}, "6 columns must be matched, to only 4 rows.*unmatched_cols"),
+        ({"unmatched_rows": 0.5, "unmatched_cols": np.inf}, "unmatched_cols"),
+        ({"unmatched_rows": 0.5, "col_mask": np.arange(6) < [[4], [5]]}, r"index \[1\]: 5 columns"),
+        ({"unmatched_rows": 0.5, "col_counts": [3, 2, 0, 0, 0, 0]}, "5 columns"),
+        ({"unmatched_cols": 0.5, "col_mask": np.arange(6) < 3}, "4 rows must be matched.*unmatched_rows"),
+    ],
+)
+def test_too_few_partners_warn_even_under_jit(options, cure):
+    with pytest.warns(UserWarning, match=f"no matching exists.*{cure}"):
+        jax.eval_shape(lambda costs: jaxperm.set_loss(costs, **options), np.ones((4, 6)))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_traced_mask_warns_only_if_no_value_of_it_could_help():
+    def loss(name, mask):
+        return jaxperm.set_loss(np.ones((4, 6)), unmatched_rows=0.5, **{name: mask})
+
+    assert jax.eval_shape(functools.partial(loss, "col_mask"), np.ones(6, bool)).shape == ()
+    with pytest.warns(UserWarning, match="unmatched_cols"):
+        assert jax.jit(functools.partial(loss, "row_mask"))(np.ones(4, bool)) == np.inf
+
+
 def test_a_stall_at_fraction_0_suggests_another_method(rng):
     with pytest.warns(jaxperm.ConvergenceWarning, match='fraction=0.8, or method="exact"'):
         jaxperm.marginals(10 * rng.normal(size=(4, 4)), from_logits=True, fraction=0.0, max_iter=8)
@@ -171,6 +196,13 @@ def test_a_derivative_that_estimate_lacks_raises():
         jax.hessian(lambda x: run(x).log_permanent)(jnp.ones(24))
     with pytest.raises(Exception, match="first derivative of log_permanent and no other"):
         jax.grad(lambda x: run(x).marginals[0])(jnp.ones(24)).block_until_ready()
+
+
+def test_estimate_exports_with_its_gradient_and_gives_nan_for_the_one_that_it_lacks():
+    run = jax.jit(lambda x: jaxperm.estimate(jax.random.key(0), Sparse(x, np.arange(24), np.arange(24), (24, 24)), 8))
+    restored = jax.export.deserialize(jax.export.export(run)(jnp.ones(24)).serialize(vjp_order=1))
+    assert_allclose(jax.grad(lambda x: restored.call(x).log_permanent)(jnp.full(24, 2.0)), 0.5, rtol=1e-5)
+    assert np.isnan(jax.grad(lambda x: restored.call(x).marginals[0])(jnp.ones(24))).all()
 
 
 def test_the_best_one_needs_no_jit():

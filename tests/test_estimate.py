@@ -74,6 +74,15 @@ def test_a_narrow_run_is_unbiased_and_its_error_bar_covers():
     assert_allclose(np.bincount(matrix.cols, result.marginals[0]), 1, atol=1e-4)
 
 
+def test_the_error_bar_of_a_long_matrix_is_steady():
+    """It gets four runs, whose own spread would give error bars that differ sixfold."""
+    n = 1000
+    rows, cols = np.nonzero(np.abs(np.subtract.outer(np.arange(n), np.arange(n))) <= 6)
+    result = over_keys(jaxperm.Sparse(np.zeros(len(rows)), rows, cols, (n, n)), 128, 60)
+    ratios = result.standard_error / result.log_permanent.std()
+    assert 2 / 3 < ratios.min() and ratios.max() < 3 * ratios.min()
+
+
 def test_a_dense_matrix_meets_borchardts_identity():
     logits, truth = borchardt(40)
     result = over_keys(logits, 64, 4)

@@ -17,7 +17,7 @@ from jaxperm._problem.checks import check_arguments
 from jaxperm._problem.diagnostics import first_of, warn
 from jaxperm._problem.problem import Edges, Pattern, Problem, nan_unless
 from jaxperm._problem.types import ArrayLike, MatrixLike
-from jaxperm._runtime.compilation import compiled
+from jaxperm._runtime.compilation import compiled, is_eager
 from jaxperm._runtime.settings import with_default_settings
 
 # The exact sum takes about a second at these sizes: the side of a square matrix, and else n m 2^min(n, m).
@@ -129,7 +129,7 @@ def estimate(
         )
     result = _estimate(key, arguments, max(width, _MIN_WIDTH))
     if arrays.is_traced(arguments) and not _is_summed_exactly(jax.eval_shape(Arguments.problem, arguments)):
-        result = result._replace(marginals=refusing_derivative(result.marginals, result.log_permanent))
+        result = result._replace(marginals=refusing_derivative(is_eager(), result.marginals, result.log_permanent))
     if arrays.is_readable(result):
         _warn_of_failures(result)
     return result

@@ -52,6 +52,7 @@ class Run(NamedTuple):
     """There is room for a block for each row. One that does not exist has the value 0."""
 
     log_values: Array  # (blocks,) -inf where every state died
+    log_weights: Array  # (steps,) of all states after each step, which ends as the block's value
     marginals: Array  # (steps, EDGES_PER_STEP)
     free_probability: Array  # (steps, lines) that a line of the step is still free after it
     was_resampled: Array  # (blocks,)
@@ -95,6 +96,7 @@ def blank_run(steps: Steps, block_count: int) -> Run:
     dtype = steps.take_factor.dtype
     return Run(
         log_values=jnp.zeros(block_count, dtype),
+        log_weights=jnp.zeros(len(steps.block), dtype),
         marginals=jnp.zeros_like(steps.take_factor),
         free_probability=jnp.zeros((len(steps.block), LINES_PER_STEP), dtype),
         was_resampled=jnp.zeros(block_count, bool),
@@ -174,7 +176,7 @@ def _step_forward(constants: _Constants, last: _Forward) -> _Forward:
     step = slice_at(constants.steps, last.time)
     is_recomputed = constants.segment_length < len(constants.steps.block)
     states, record = merge_and_resample(last.states, step, slice_at(constants.uniforms, last.time), is_recomputed)
-    run = _store_if_block_ends(last.run, step, states)
+    run = _store(last.run, last.time, step, states)
 
     # The bits of a finished block's columns are never read again, and any hash serves to start from.
     restarted = constants.empty._replace(used_cols=states.used_cols, hash=states.hash, is_row_used=states.is_row_used)
@@ -190,11 +192,12 @@ def _step_forward(constants: _Constants, last: _Forward) -> _Forward:
     )
 
 
-def _store_if_block_ends(run: Run, step: Steps, states: States) -> Run:
+def _store(run: Run, time: Array, step: Steps, states: States) -> Run:
     block = jnp.where(step.ends_block, step.block, len(run.log_values))
     log_value = jnp.log(states.weight.sum()) + states.exponent * math.log(2)
     return run._replace(
         log_values=run.log_values.at[block].set(log_value, mode="drop"),
+        log_weights=run.log_weights.at[time].set(log_value),
         was_resampled=run.was_resampled.at[block].set(states.was_resampled, mode="drop"),
     )
 

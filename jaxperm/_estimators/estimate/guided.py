@@ -13,7 +13,7 @@ from typing import NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxperm._bp.implicit_diff import fixed_point
 from jaxperm._bp.log_domain import beliefs_and_duals
@@ -26,7 +26,7 @@ from jaxperm._problem.layouts import layout_of, shifted
 from jaxperm._problem.problem import Edges, Problem, nan_unless, per_matrix, present
 from jaxperm._runtime.batching import for_each_with_key, over_items
 from jaxperm._runtime.compilation import compiled
-from jaxperm._runtime.custom_jvp import dense_tangent, no_tangent, with_custom_jvp
+from jaxperm._runtime.custom_jvp import dense_tangent, no_tangent, with_custom_jvp, with_transpose
 from jaxperm._runtime.settings import with_default_settings
 from jaxperm._runtime.trees import Tree, map_arrays
 
@@ -120,31 +120,36 @@ def _gradient_at(_: None, gradient: Edges, logits: Edges) -> Edges:
 _refusing_second_derivative = with_custom_jvp(_gradient_at, _refuse)
 
 
-@jax.custom_jvp
-def refusing_derivative(marginals: Array, value: Array) -> Array:
-    """The marginals, with a derivative that raises in reverse mode and is NaN in forward mode.
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def refusing_derivative(may_raise: bool, marginals: Array, value: Array) -> Array:
+    """The marginals, with a derivative that is NaN, or raises in reverse mode.
 
     JAX does not tell which results of a function are used. It drops the others, so the refusal waits until it runs.
+    Raising then takes a call to the host, which `jax.export` cannot store. So a traced program must do without.
     """
     return marginals
 
 
 @refusing_derivative.defjvp
 @with_default_settings
-def _refusing_derivative_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+def _refusing_derivative_jvp(
+    may_raise: bool, primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
     marginals, _ = primals
     _, value_tangent = tangents
 
     @with_default_settings
-    def solve(_: object, tangent: Array) -> Array:
+    def forward(tangent: Array) -> Array:
         return nan_unless(tangent != tangent, tangent.dtype)  # `jax.jvp` runs this whether or not it is used
 
-    def transpose_solve(_: object, cotangent: Array) -> Array:
+    @with_default_settings
+    def backward(cotangent: Array) -> Array:
+        if not may_raise:
+            return nan_unless(cotangent == 0, cotangent.dtype)
         zeros: Array = jax.pure_callback(
             lambda x: _refuse() if x.any() else x, cotangent, cotangent, vmap_method="expand_dims"
         )
         return zeros
 
-    # A linear solve is the public way to give a linear map its own transpose.
     tangent = jnp.ones_like(marginals) * per_matrix(value_tangent, marginals)
-    return marginals, lax.custom_linear_solve(lambda x: x, tangent, solve, transpose_solve)
+    return marginals, with_transpose(tangent, forward, backward)

@@ -1,14 +1,15 @@
 """The mean of independent runs of the frontier sum, and a standard error from their spread.
 
 The permanent is the product over the connected blocks, whose estimates are independent. So each is averaged apart,
-and the variances of their logarithms add up.
+and the variances of their logarithms add up. So, nearly, do those of a long block's batches of consecutive steps, as in
+the method of batch means. That steadies the error bar of a large matrix, which gets only a few runs.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxperm._estimators.estimate.frontier import Run, blank_run, forward_backward
 from jaxperm._estimators.estimate.steps import Steps, plan_steps
@@ -20,6 +21,8 @@ from jaxperm._runtime.trees import map_arrays
 _MAX_RUNS = 12
 _MIN_RUNS = 4
 _STEP_BUDGET = 8000
+# Shorter batches are correlated. On SuiteSparse's dwt_878 these give nine tenths of the spread between 64 runs.
+_BATCH_STEPS = 384
 
 
 class RandomEstimate(NamedTuple):
@@ -46,7 +49,8 @@ def average_runs(key: Array, pattern: Pattern, weights: Edges, beliefs: Edges, w
     values = jnp.where(is_counted, jnp.exp(runs.log_values - log_scale), 0)  # (runs, blocks)
     total = jnp.maximum(values.sum(0), 1)
     marginals = _average_marginals(runs, values / total, steps, weights)
-    variance = jnp.where(runs.was_resampled.any(0), _variance_of_log_mean(values, is_counted), 0).sum()
+    by_block = _variance_of_log_mean(values, is_counted, *_batch_variances(runs, values > 0, steps))
+    variance = jnp.where(runs.was_resampled.any(0), by_block, 0).sum()
     return RandomEstimate((log_largest + jnp.log(total / run_count)).sum(), jnp.sqrt(variance), marginals)
 
 
@@ -83,22 +87,40 @@ def _average_marginals(runs: Run, shares: Array, steps: Steps, like: Edges) -> E
     )
 
 
-def _variance_of_log_mean(values: Array, is_counted: Array) -> Array:
+def _batch_variances(runs: Run, is_alive: Array, steps: Steps) -> tuple[Array, Array]:
+    """For each block, the variance of one run's log-value, as the sum of those of its batches' gains.
+
+    Also Satterthwaite's effective number of batches. Only the runs that are `(runs, blocks)` alive count.
+    """
+    time = jnp.arange(len(steps.block), dtype=jnp.int32)
+    block_start = lax.cummax(jnp.where(jnp.roll(steps.ends_block, 1), time, 0))
+    batch_start = time - (time - block_start) % _BATCH_STEPS
+    ends_batch = steps.ends_block | (time - batch_start == _BATCH_STEPS - 1)
+
+    counts = is_alive[:, steps.block]
+    log_weights = jnp.where(counts, runs.log_weights, 0)
+    gains = log_weights - jnp.where(batch_start > block_start, log_weights[:, batch_start - 1], 0)
+    variances = jnp.where(ends_batch, gains.var(0, ddof=1, where=counts | (counts.sum(0) < 2)), 0)
+
+    by_block = jnp.zeros(is_alive.shape[1], gains.dtype).at[steps.block]
+    total, squares = by_block.add(variances, mode="drop"), by_block.add(variances**2, mode="drop")
+    return total, jnp.maximum(total**2 / jnp.where(squares > 0, squares, 1), 1)
+
+
+def _variance_of_log_mean(values: Array, is_counted: Array, log_variance: Array, batches: Array) -> Array:
     """For each block, from `(runs, blocks)` values of at most 1. It is inf where half of the runs or more died.
 
     A few runs seldom show a long tail, so their spread is also read as that of a log-normal distribution. It is widened
-    by Student's factor, so that three standard errors cover as much with four runs as with twelve.
+    by Student's factor, so that three standard errors cover as much with few degrees of freedom as with many.
     """
     run_count = is_counted.sum(dtype=values.dtype)
-    is_alive = values > 0
-    alive_count = is_alive.sum(0)
-
-    log_variance = jnp.log(jnp.where(is_alive, values, 1)).var(0, ddof=1, where=is_alive | (alive_count < 2))
     log_normal = jnp.expm1(jnp.minimum(log_variance, 50)) / run_count
     # Three standard errors need not exceed three deviations of one run's logarithm, plus its bias of half the variance.
     log_normal = jnp.minimum(log_normal, (jnp.sqrt(log_variance) + log_variance / 6) ** 2)
+    # The values' own spread sees dead runs and correlated batches, but has the degrees of freedom of one batch.
     delta_method = values.var(0, ddof=1, where=is_counted) * run_count / jnp.maximum(values.sum(0), 1) ** 2
+    variance = log_normal + jnp.maximum(delta_method - log_normal, 0) / batches
 
-    widened = jnp.maximum(delta_method, log_normal) * (run_count - 1) / (run_count - 2.7)
+    freedom = (run_count - 1) * batches
     rounding = (16 * jnp.finfo(values.dtype).eps) ** 2
-    return jnp.where(alive_count > run_count / 2, widened + rounding, jnp.inf)
+    return jnp.where((values > 0).sum(0) > run_count / 2, variance * freedom / (freedom - 1.7) + rounding, jnp.inf)
