@@ -5,11 +5,10 @@ from jaxperm._api.kernel import log_kernel
 from jaxperm._api.layers import LogMarginals, log_marginals, marginals
 from jaxperm._api.losses import matching_loss, set_loss
 from jaxperm._api.matching import Matching, TopK
-from jaxperm._api.solve import Solution, log_permanent, solve
+from jaxperm._api.solve import Solution, log_permanent, log_permanent_exact, solve
 from jaxperm._estimators.bounds import Bounds, log_permanent_bounds
 from jaxperm._estimators.corrected import Corrected, log_permanent_corrected
 from jaxperm._estimators.estimate.api import Estimate, estimate
-from jaxperm._estimators.exact.api import log_permanent_exact
 from jaxperm._estimators.sampled import Sampled, log_permanent_sampled
 from jaxperm._pickles import register_moved_modules as _register_moved_modules
 from jaxperm._problem.diagnostics import ConvergenceWarning

@@ -16,7 +16,8 @@ _MOVED = {
     "_learning.layers": {"LogMarginals": "_api.layers", "log_marginals": "_api.layers", "marginals": "_api.layers"},
     "_learning.losses": {"matching_loss": "_api.losses", "set_loss": "_api.losses"},
     "_learning.matching": {"Matching": "_api.matching", "TopK": "_api.matching"},
-    "_learning.methods": {"Method": "_api.matching:StaticArguments"},
+    "_learning.methods": {"Method": "_solvers.choice:StoredChoice"},
+    "_estimators.exact.api": {"log_permanent_exact": "_api.solve"},
 }
 
 

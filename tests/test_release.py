@@ -16,7 +16,8 @@ import jaxperm
 from tests import released
 
 RELEASED = Path(released.__file__).parent
-LAYERS = ["_runtime", "_problem", "_assignment", "_bp", "_estimators", "_api"]
+LAYERS = ["_runtime", "_problem", "_assignment", "_bp", "_estimators", "_solvers", "_api"]
+RELEASES = pytest.mark.parametrize("release", ["717d6d3", "4458b14"])
 
 
 @pytest.mark.parametrize(
@@ -56,8 +57,9 @@ def assert_released_objects(got):
     assert_allclose(got["exact matching"].log_partition(), np.log(4), atol=1e-5)
 
 
-def test_a_pickle_written_by_release_717d6d3_loads():
-    stored = pickle.loads((RELEASED / "717d6d3.pickle").read_bytes())
+@RELEASES
+def test_a_released_pickle_loads(release):
+    stored = pickle.loads((RELEASED / f"{release}.pickle").read_bytes())
     assert_released_objects(stored["objects"])
     assert all(thing is getattr(jaxperm, name) for name, thing in stored["names"].items())
 
@@ -68,8 +70,9 @@ def test_that_pickle_loads_before_jaxperm_is_imported():
     assert subprocess.run(command, capture_output=True, text=True).stdout == "(2, 3)\n"
 
 
-def test_a_program_exported_by_release_717d6d3_takes_todays_objects():
-    identity = jax.export.deserialize(bytearray((RELEASED / "717d6d3.export").read_bytes()))
+@RELEASES
+def test_a_program_that_a_release_exported_takes_todays_objects(release):
+    identity = jax.export.deserialize(bytearray((RELEASED / f"{release}.export").read_bytes()))
     assert_released_objects(identity.call(released.objects()))
 
 

@@ -12,7 +12,7 @@ from jaxperm._problem import arrays
 from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.arrays import AnyArray
 from jaxperm._problem.diagnostics import warn
-from jaxperm._problem.padding import Padding
+from jaxperm._problem.padding import pad
 from jaxperm._problem.problem import COLS, ROWS
 from jaxperm._problem.types import ArrayLike
 from jaxperm._runtime.batching import over_items
@@ -42,9 +42,10 @@ def as_assignment(value: ArrayLike, arguments: Arguments) -> AnyArray:
     return arrays.as_int32(assignment)
 
 
-def from_columns(cols: Array, m: int, exists: Array) -> Array:
-    """An assignment from a solver's columns, of which any outside 0 to m − 1 means unmatched."""
-    return jnp.where(exists & (cols >= 0) & (cols < m), cols, UNMATCHED).astype(jnp.int32)
+def for_padded(assignment: AnyArray, padded: Arguments) -> AnyArray:
+    """A column of the padding is masked, and so as wrong as one out of range."""
+    n = padded.shape[ROWS]
+    return assignment if assignment.shape[-1] == n else pad(assignment, (n,), UNMATCHED)
 
 
 def unmatch_masked_rows(assignment: AnyArray, row_mask: AnyArray | None) -> Array:
@@ -65,14 +66,13 @@ def is_matching(assignment: AnyArray, arguments: Arguments) -> Array:
     return ~functools.reduce(jnp.logical_or, _find_faults(assignment, arguments).values())
 
 
-def require_matching(assignment: AnyArray, padding: Padding) -> None:
+def require_matching(assignment: AnyArray, arguments: Arguments, padded: Arguments) -> None:
     """Raise for an assignment that is not a matching, unless it is traced."""
-    arguments = padding.original
     if not arrays.is_readable(assignment, arguments.row_mask, arguments.col_mask, arguments.col_counts):
         return
     with jax.ensure_compile_time_eval():
         # The padded shapes seldom compile, but the message has to speak of the caller's.
-        padded_faults = _find_faults(padding.assignment(assignment), padding.arguments)
+        padded_faults = _find_faults(for_padded(assignment, padded), padded)
         if not any(np.asarray(flags).any() for flags in padded_faults.values()):
             return
         faults = _find_faults(assignment, arguments)

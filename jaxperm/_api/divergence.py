@@ -12,20 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxperm._api import methods
 from jaxperm._assignment.max_weight import match_tile
 from jaxperm._bp.preconditioning import precondition_by_matching
 from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.arithmetic import finite_or_zero
 from jaxperm._problem.arrays import is_readable
-from jaxperm._problem.config import Config
 from jaxperm._problem.layouts import layout_of
 from jaxperm._problem.problem import ROWS, Edges, Pattern, Problem, nan_unless, present
 from jaxperm._problem.sparse import first_listings
+from jaxperm._problem.status import worse_of
 from jaxperm._runtime.batching import call_per_item, in_tiles_batch_last, over_items
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.loops import only_if
 from jaxperm._runtime.trees import map_arrays
+from jaxperm._solvers.interface import Solver, Value
 
 
 class _Comparison(NamedTuple):
@@ -65,10 +65,10 @@ def _same_counts(xp: ModuleType, p: Arguments, q: Arguments) -> Array:
     return is_same.all(-1)
 
 
-def kl_divergence(p: Arguments, q: Arguments, p_config: Config, q_config: Config) -> methods.Value:
+def kl_divergence(p: Arguments, q: Arguments, p_solver: Solver, q_solver: Solver) -> Value:
     """For logits of one shape and batch."""
-    p_solved = methods.reduced(p.problem(), p_config, with_beliefs=True)
-    q_solved = methods.reduced(q.problem(), q_config)
+    p_solved = p_solver.reduced(p.problem(), with_beliefs=True)
+    q_solved = q_solver.reduced(q.problem())
     beliefs = present(p_solved.beliefs)
     comparison = _compare(
         p_solved.problem, q_solved.problem, beliefs, p_solved.value, q_solved.value, _are_comparable(p, q)
@@ -76,7 +76,7 @@ def kl_divergence(p: Arguments, q: Arguments, p_config: Config, q_config: Config
     divergence = comparison.divergence
     if not is_readable(comparison.has_only_in_p) or comparison.has_only_in_p.any():
         divergence = _infinite_outside_support(comparison, p_solved.problem)
-    return methods.Value(divergence, p_solved.converged & q_solved.converged)
+    return Value(divergence, worse_of(p_solved.status, q_solved.status))
 
 
 @compiled

@@ -1,6 +1,5 @@
 """Gram matrices of the permanent kernel, and their repair. `gram_blocks.py` computes the entries."""
 
-import dataclasses
 from collections.abc import Iterable
 
 import numpy as np
@@ -9,12 +8,14 @@ from jax.sharding import Mesh
 from jaxperm._api.gram_blocks import BlockSolver, KernelParameters, ProgressBar
 from jaxperm._api.point_sets import PointSets, as_point_sets, as_unmatched_logit, check_pairing
 from jaxperm._api.similarities import Subkernel
+from jaxperm._bp.config import require_plain_numbers
 from jaxperm._problem import arrays
+from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.checks import check_fraction
-from jaxperm._problem.config import check_method, check_stopping, require_plain_numbers
 from jaxperm._problem.diagnostics import warn, warn_unconverged
 from jaxperm._problem.types import ArrayLike
 from jaxperm._runtime.settings import with_default_settings
+from jaxperm._solvers.choice import choose_solver
 
 
 @with_default_settings
@@ -81,13 +82,14 @@ def gram(
     scale = check_pairing(left.points, right.points, sigma, subkernel)
     parameters = KernelParameters(scale, as_unmatched_logit(unmatched), check_fraction(fraction, scale.dtype, ()))
     _require_scalars(parameters)
-    is_exact = check_method(method, _largest_shape(left, right, normalize), parameters.fraction)
     require_plain_numbers(tol, max_iter)
-    config = dataclasses.replace(check_stopping(tol, max_iter, scale.dtype, (), False), is_exact=is_exact)
+    blank = np.broadcast_to(np.zeros((), scale.dtype), _largest_shape(left, right, normalize))
+    largest = Arguments(blank, None, None, None, None, from_logits=True, fraction=parameters.fraction)
+    pair_solver = choose_solver(largest, method, tol=tol, max_iter=max_iter)
 
     is_symmetric = ys is None
     pair_count = _count_pairs(left, right, is_symmetric, normalize)
-    solver = BlockSolver(parameters, subkernel, config, mesh, ProgressBar(pair_count, progress))
+    solver = BlockSolver(parameters, subkernel, pair_solver, mesh, ProgressBar(pair_count, progress))
     log_gram = _symmetric_log_gram(solver, left) if is_symmetric else _rectangular_log_gram(solver, left, right)
     if normalize and is_symmetric:
         _normalize_in_place(log_gram, log_gram.diagonal(), log_gram.diagonal())

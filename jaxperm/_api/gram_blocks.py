@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxperm._api import methods
 from jaxperm._api.point_sets import PointSets
 from jaxperm._api.similarities import Subkernel, as_arguments, log_similarities
 from jaxperm._problem.arrays import AnyArray
-from jaxperm._problem.config import Config
+from jaxperm._problem.status import has_succeeded
+from jaxperm._solvers.interface import Solver, Value
 
 Split = TypeVar("Split")
 Shared = TypeVar("Shared")
@@ -57,7 +57,7 @@ class _PendingBlock(NamedTuple):
 
     rows: np.ndarray  # (pairs,) without the repeats that fill up the last block
     cols: np.ndarray  # (pairs,)
-    solved: methods.Value  # (size,)
+    solved: Value  # (size,)
 
 
 class ProgressBar:
@@ -91,13 +91,13 @@ class BlockSolver:
         self,
         parameters: KernelParameters,
         subkernel: Subkernel | None,
-        config: Config,
+        solver: Solver,
         mesh: Mesh | None,
         progress: ProgressBar,
     ) -> None:
         self._parameters = parameters
         self._log_similarities = _compile_similarities(subkernel, mesh)
-        self._config = config
+        self._solver = solver
         self._mesh = mesh
         self._progress = progress
         self.unconverged = 0
@@ -127,19 +127,19 @@ class BlockSolver:
         blocks = self.entries(sets, sets, sets.set_count, lambda k: (k, k))
         return np.concatenate([block.log_kernel for block in blocks], dtype=np.float64)
 
-    def _dispatch(self, left: PointSets, right: PointSets) -> methods.Value:
+    def _dispatch(self, left: PointSets, right: PointSets) -> Value:
         if self._mesh is not None:
             sharding = NamedSharding(self._mesh, PartitionSpec(self._mesh.axis_names))
             left, right = jax.device_put((left, right), sharding)
         logits = self._log_similarities((left, right), self._parameters.sigma)
         block = _Block(logits, left.mask, right.mask)
-        solved: methods.Value = _solve_block(block, self._parameters, self._config, self._mesh)
+        solved: Value = _solve_block(block, self._parameters, self._solver, self._mesh)
         return solved
 
     def _collect(self, block: _PendingBlock) -> Entries:
         pairs = len(block.rows)
         values = np.asarray(block.solved.value)[:pairs]
-        converged = np.asarray(block.solved.converged)[:pairs]
+        converged = has_succeeded(np.asarray(block.solved.status)[:pairs])
         is_invalid = np.isnan(values)
         if is_invalid.any():
             first = is_invalid.argmax()
@@ -181,12 +181,12 @@ def _compile_similarities(
 
 
 @functools.partial(jax.jit, static_argnames="mesh")
-def _solve_block(block: _Block, parameters: KernelParameters, config: Config, mesh: Mesh | None) -> methods.Value:
-    def solve(block: _Block, shared: tuple[KernelParameters, Config]) -> methods.Value:
-        parameters, config = shared
+def _solve_block(block: _Block, parameters: KernelParameters, solver: Solver, mesh: Mesh | None) -> Value:
+    def solve(block: _Block, shared: tuple[KernelParameters, Solver]) -> Value:
+        parameters, solver = shared
         fraction = 1.0 if parameters.fraction is None else parameters.fraction
         arguments = as_arguments(block.logits, block.row_mask, block.col_mask, parameters.unmatched, fraction)
-        solved = methods.value(arguments.problem(), config)
-        return methods.Value(solved.value, jnp.broadcast_to(solved.converged, solved.value.shape))
+        solved = solver.value(arguments.problem())
+        return Value(solved.value, jnp.broadcast_to(solved.status, solved.value.shape))
 
-    return _on_mesh(solve, mesh)(block, (parameters, config))
+    return _on_mesh(solve, mesh)(block, (parameters, solver))

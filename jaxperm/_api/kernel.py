@@ -7,15 +7,15 @@
 
 from jax import Array
 
-from jaxperm._api import methods
 from jaxperm._api.point_sets import as_unmatched_logit, check_pairing, check_points
 from jaxperm._api.similarities import Subkernel, as_arguments, log_similarities
+from jaxperm._api.solve import compute_value
+from jaxperm._bp.config import require_plain_numbers
 from jaxperm._problem import arrays
-from jaxperm._problem.config import check_config, require_plain_numbers
-from jaxperm._problem.diagnostics import warn_if_unconverged
-from jaxperm._problem.padding import pad_for
 from jaxperm._problem.types import ArrayLike
 from jaxperm._runtime.settings import with_default_settings
+from jaxperm._solvers.choice import choose_solver
+from jaxperm._solvers.running import run
 
 
 @with_default_settings
@@ -78,6 +78,4 @@ def log_kernel(
     logits = log_similarities(x, y, row_mask, col_mask, sigma, subkernel)
     arguments = as_arguments(logits, row_mask, col_mask, unmatched_logit, fraction)
     require_plain_numbers(tol, max_iter)
-    config = check_config(arguments, method, tol, max_iter)
-    solved = methods.value(pad_for(config, arguments).arguments.problem(), config)
-    return warn_if_unconverged(solved.value, solved.converged)
+    return run(compute_value, choose_solver(arguments, method, tol=tol, max_iter=max_iter), arguments)

@@ -8,20 +8,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxperm._api import methods
-from jaxperm._bp.fixed_sweeps import beliefs_after
-from jaxperm._bp.log_domain import log_beliefs
-from jaxperm._estimators.exact.api import exact_log_beliefs
 from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.arrays import AnyArray
 from jaxperm._problem.checks import check_arguments
-from jaxperm._problem.config import Config, check_config
-from jaxperm._problem.diagnostics import warn_if_unconverged
-from jaxperm._problem.padding import pad_for
 from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, nan_unless
-from jaxperm._problem.types import ArrayLike, MatrixLike
+from jaxperm._problem.sparse import MatrixLike
+from jaxperm._problem.types import ArrayLike
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.settings import with_default_settings
+from jaxperm._solvers.choice import choose_solver
+from jaxperm._solvers.interface import Solver
+from jaxperm._solvers.running import run
 
 
 class LogMarginals(NamedTuple):
@@ -99,9 +96,9 @@ def marginals(
     arguments = check_arguments(
         weights, from_logits, row_mask, col_mask, unmatched_rows, unmatched_cols, fraction, col_counts
     )
-    config = check_config(arguments, method, tol, max_iter, damping, init, num_sweeps)
+    solver = choose_solver(arguments, method, num_sweeps, tol=tol, max_iter=max_iter, damping=damping, init=init)
     arguments.require_room_for_results("marginals")
-    return compute_marginals(arguments, config)
+    return run(compute_marginals, solver, arguments, shapes=arguments.result_shape)
 
 
 @with_default_settings
@@ -164,41 +161,24 @@ def log_marginals(
     arguments = check_arguments(
         weights, from_logits, row_mask, col_mask, unmatched_rows, unmatched_cols, fraction, col_counts
     )
-    config = check_config(arguments, method, tol, max_iter, damping, init, num_sweeps)
+    solver = choose_solver(arguments, method, num_sweeps, tol=tol, max_iter=max_iter, damping=damping, init=init)
     arguments.require_room_for_results("log_marginals")
-    return _compute_log_marginals(arguments, config)
-
-
-def compute_marginals(arguments: Arguments, config: Config) -> Array:
-    """`marginals` for checked arguments."""
-    padding = pad_for(config, arguments)
-    problem = padding.arguments.problem()
-    if config.num_sweeps is not None:
-        beliefs = beliefs_after(problem, config.num_sweeps)
-        return padding.crop_pairs(padding.arguments.publish_beliefs(problem, beliefs))
-    solved = methods.value_and_beliefs(problem, padding.config(config))
-    padded = padding.arguments.publish_beliefs(problem, solved.beliefs)
-    cropped: Array = padding.crop_pairs(padded)
-    return warn_if_unconverged(cropped, solved.converged)
-
-
-def _compute_log_marginals(arguments: Arguments, config: Config) -> LogMarginals:
-    padding = pad_for(config, arguments)
-    problem = padding.arguments.problem().in_logits()
-    converged: AnyArray = methods.ALWAYS_CONVERGED
-    if config.num_sweeps is not None:
-        logs = beliefs_after(problem, config.num_sweeps, True)
-    elif config.is_exact:
-        logs = exact_log_beliefs(problem, config.copies)
-    else:
-        logs, converged = log_beliefs(problem, padding.config(config))
-    padded = _publish_logs(padding.arguments, problem, logs)
-    cropped = LogMarginals(
-        pairs=padding.crop_pairs(padded.pairs),
-        unmatched_rows=padding.crop_line(padded.unmatched_rows, ROWS),
-        unmatched_cols=padding.crop_line(padded.unmatched_cols, COLS),
+    n, m = arguments.shape
+    return run(
+        _compute_log_marginals, solver, arguments, shapes=LogMarginals._make([arguments.result_shape, (n,), (m,)])
     )
-    return warn_if_unconverged(cropped, converged)
+
+
+def compute_marginals(solver: Solver, arguments: Arguments) -> tuple[Array, AnyArray]:
+    problem = arguments.problem()
+    beliefs, status = solver.beliefs(problem)
+    return arguments.publish_beliefs(problem, beliefs), status
+
+
+def _compute_log_marginals(solver: Solver, arguments: Arguments) -> tuple[LogMarginals, AnyArray]:
+    problem = arguments.problem().in_logits()
+    logs, status = solver.log_beliefs(problem)
+    return _publish_logs(arguments, problem, logs), status
 
 
 @compiled

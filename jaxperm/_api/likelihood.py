@@ -11,25 +11,24 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from jaxperm._api import methods
-from jaxperm._api.assignments import is_matching, times_used, unmatch_masked_rows
+from jaxperm._api.assignments import for_padded, is_matching, times_used, unmatch_masked_rows
 from jaxperm._assignment.primal_dual import UNMATCHED
 from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.arrays import AnyArray
-from jaxperm._problem.config import Config
 from jaxperm._problem.problem import COLS, ROWS, Problem, nan_unless, present
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.sharding import has_explicit_mesh, shard_alike
 from jaxperm._runtime.trees import map_arrays
+from jaxperm._solvers.interface import Solver, Value
 
 _STIRLING_THRESHOLD = 16
 
 
-def log_prob(arguments: Arguments, config: Config, assignment: AnyArray, as_loss: bool = False) -> methods.Value:
+def log_prob(solver: Solver, arguments: Arguments, assignment: AnyArray, as_loss: bool = False) -> Value:
     """-inf for what is no matching. `as_loss` turns the sign, and gives NaN for that."""
-    reduced = methods.reduced(arguments.problem(), config)
-    result = _log_prob(as_loss, arguments, reduced.problem, reduced.value, assignment)
-    return methods.Value(result, reduced.converged)
+    reduced = solver.reduced(arguments.problem())
+    result = _log_prob(as_loss, arguments, reduced.problem, reduced.value, for_padded(assignment, arguments))
+    return Value(result, reduced.status)
 
 
 @functools.partial(compiled, static_argnums=0)

@@ -3,18 +3,23 @@
 `likelihood.py` computes `matching_loss`, and `soft_minimum.py` computes `set_loss`.
 """
 
+import functools
+
 from jax import Array
 
 from jaxperm._api.assignments import as_assignment, require_matching
 from jaxperm._api.likelihood import log_prob
 from jaxperm._api.soft_minimum import soft_minimum
+from jaxperm._bp.config import require_plain_numbers
 from jaxperm._problem import arrays
+from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.checks import check_arguments, check_costs
-from jaxperm._problem.config import check_config, require_plain_numbers
-from jaxperm._problem.diagnostics import warn_if_unconverged
-from jaxperm._problem.padding import pad_for
-from jaxperm._problem.types import ArrayLike, MatrixLike
+from jaxperm._problem.sparse import MatrixLike
+from jaxperm._problem.types import ArrayLike
 from jaxperm._runtime.settings import with_default_settings
+from jaxperm._solvers.choice import choose_solver
+from jaxperm._solvers.interface import Solver, Value
+from jaxperm._solvers.running import run
 
 
 @with_default_settings
@@ -74,11 +79,13 @@ def matching_loss(
     )
     cols = as_assignment(assignment, arguments)
     require_plain_numbers(tol, max_iter)
-    config = check_config(arguments, method, tol, max_iter)
-    padding = pad_for(config, arguments, cols)
-    require_matching(cols, padding)
-    loss = log_prob(padding.arguments, config, padding.assignment(cols), as_loss=True)
-    return warn_if_unconverged(loss.value, loss.converged)
+    solver = choose_solver(arguments, method, tol=tol, max_iter=max_iter)
+
+    def compute(solver: Solver, padded: Arguments) -> Value:
+        require_matching(cols, arguments, padded)
+        return log_prob(solver, padded, cols, as_loss=True)
+
+    return run(compute, solver, arguments, reads=cols)
 
 
 @with_default_settings
@@ -145,7 +152,5 @@ def set_loss(
     temperatures = arrays.as_positive("temperature", temperature, gains.weights.dtype)
     arrays.broadcast_batches(costs=gains.batch_shape, temperature=temperatures.shape)
     require_plain_numbers(tol, max_iter)
-    config = check_config(gains, method, tol, max_iter)
-    padding = pad_for(config, gains, temperatures)
-    loss = soft_minimum(padding.arguments, temperatures, config)
-    return warn_if_unconverged(loss.value, loss.converged)
+    solver = choose_solver(gains, method, tol=tol, max_iter=max_iter)
+    return run(functools.partial(soft_minimum, temperature=temperatures), solver, gains, reads=temperatures)

@@ -1,10 +1,11 @@
 """The Gibbs distribution over matchings, p(a) = exp(Σ_i logits[i, a[i]]) / Z, where Z is the permanent of exp(logits).
 
-The class checks and pads its arguments. The computations are in `methods.py`, `likelihood.py`, `ranking.py`,
-`sampling.py` and `divergence.py`.
+The class checks its arguments. The computations are its solver's, or in `likelihood.py`, `ranking.py` and
+`divergence.py`.
 """
 
-import dataclasses
+import functools
+import math
 import operator
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,24 +15,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxperm._api import divergence, likelihood, methods, ranking, sampling
+from jaxperm._api import divergence, likelihood, ranking
 from jaxperm._api.assignments import as_assignment
 from jaxperm._api.layers import compute_marginals
+from jaxperm._api.solve import compute_value
 from jaxperm._assignment import k_best
+from jaxperm._assignment.primal_dual import UNMATCHED
+from jaxperm._bp.config import require_plain_numbers
 from jaxperm._problem import arrays
 from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.arrays import AnyArray
 from jaxperm._problem.checks import check_arguments
-from jaxperm._problem.config import Config, check_config, check_stopping, require_plain_numbers
 from jaxperm._problem.diagnostics import warn_if_unconverged
-from jaxperm._problem.padding import Padding, pad, pad_for
 from jaxperm._problem.problem import ROWS
-from jaxperm._problem.sparse import Sparse
-from jaxperm._problem.types import ArrayLike, MatrixLike
+from jaxperm._problem.sparse import MatrixLike, Sparse
+from jaxperm._problem.types import ArrayLike
+from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.export import register_node
 from jaxperm._runtime.settings import with_default_settings
 from jaxperm._runtime.sharding import has_explicit_mesh, shard_alike
 from jaxperm._runtime.trees import map_arrays
+from jaxperm._solvers.choice import StoredChoice
+from jaxperm._solvers.interface import Solver
+from jaxperm._solvers.running import run
 
 
 class TopK(NamedTuple):
@@ -44,16 +50,6 @@ class TopK(NamedTuple):
 
     assignments: Array
     scores: Array
-
-
-@dataclasses.dataclass(frozen=True)
-class StaticArguments:
-    """The static part of a `Matching`. Pickles and exported programs hold these fields, so they never change."""
-
-    is_exact: bool
-    tol: float | None
-    max_iter: int | None
-    copies: int = 0
 
 
 @jax.tree_util.register_pytree_node_class
@@ -109,21 +105,15 @@ class Matching:
             logits, True, row_mask, col_mask, unmatched_rows, unmatched_cols, fraction, col_counts, name="logits"
         )
         require_plain_numbers(tol, max_iter)
-        config = check_config(given, method, tol, max_iter)
         # Pickles hold the names of these two attributes.
-        self._method = StaticArguments(
-            is_exact=config.is_exact,
-            tol=None if tol is None else float(tol),
-            max_iter=None if max_iter is None else int(max_iter),
-            copies=config.copies,
-        )
+        self._method = StoredChoice.of(given, method, tol, max_iter)
         self._arguments = _broadcast(given, given.batch_shape)
 
-    def tree_flatten(self) -> tuple[tuple[Arguments], StaticArguments]:
+    def tree_flatten(self) -> tuple[tuple[Arguments], StoredChoice]:
         return (self._arguments,), self._method
 
     @classmethod
-    def tree_unflatten(cls, method: StaticArguments, children: tuple[Arguments]) -> "Matching":
+    def tree_unflatten(cls, method: StoredChoice, children: tuple[Arguments]) -> "Matching":
         matching = object.__new__(cls)
         matching._method = method
         (matching._arguments,) = children
@@ -148,7 +138,7 @@ class Matching:
     @property
     def method(self) -> str:
         """Either "bethe" or "exact"."""
-        return "exact" if self._method.is_exact else "bethe"
+        return self._method.method
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -167,8 +157,7 @@ class Matching:
         Returns:
             `(...,)` the log-permanent of `exp(logits)`.
         """
-        solved = methods.value(self._pad().arguments.problem(), self._config())
-        return warn_if_unconverged(solved.value, solved.converged)
+        return run(compute_value, self._solver(), self._arguments)
 
     @with_default_settings
     def log_prob(self, assignment: ArrayLike) -> Array:
@@ -185,9 +174,7 @@ class Matching:
             `(...,)` log-probabilities, and -inf for what is not a matching.
         """
         cols = as_assignment(assignment, self._arguments)
-        padding = self._pad(cols)
-        result = likelihood.log_prob(padding.arguments, self._config(), padding.assignment(cols))
-        return warn_if_unconverged(result.value, result.converged)
+        return run(functools.partial(likelihood.log_prob, assignment=cols), self._solver(), self._arguments, reads=cols)
 
     @with_default_settings
     def marginals(self) -> Array:
@@ -197,7 +184,7 @@ class Matching:
             `(..., n, m)` probabilities; `(..., e)` for a `Sparse` or BCOO matrix.
         """
         self._arguments.require_room_for_results("Matching.marginals")
-        return compute_marginals(self._arguments, self._config())
+        return run(compute_marginals, self._solver(), self._arguments, shapes=self._arguments.result_shape)
 
     @with_default_settings
     def entropy(self) -> Array:
@@ -206,8 +193,7 @@ class Matching:
         Returns:
             `(...,)` entropies in nats.
         """
-        solved = methods.value_and_entropy(self._pad().arguments.problem(), self._config())
-        return warn_if_unconverged(solved.entropy, solved.converged)
+        return run(_compute_entropy, self._solver(), self._arguments)
 
     @with_default_settings
     def mode(self) -> Array:
@@ -216,9 +202,7 @@ class Matching:
         Returns:
             `(..., n)` each row's column, or -1. All -1 where there is no matching.
         """
-        padding = pad(self._arguments)
-        assignment: Array = padding.crop_line(ranking.mode(padding.arguments), ROWS)
-        return assignment
+        return ranking.mode(self._arguments)
 
     @with_default_settings
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
@@ -238,7 +222,7 @@ class Matching:
         if min(shape, default=0) < 0:
             raise ValueError(f"sample_shape must not be negative, got {shape}")
         self._arguments.require_dense("Matching.sample", "the other methods of Matching stay sparse")
-        return sampling.sample(arrays.as_key(key), self._arguments, self._config(), shape)
+        return _sample(arrays.as_key(key), self._solver(), self._arguments, shape)
 
     @with_default_settings
     def top_k(self, k: int) -> TopK:
@@ -290,20 +274,29 @@ class Matching:
         q = _broadcast(other._arguments, batch)
         if has_explicit_mesh(p, q):
             p, q = shard_alike((p, q), len(batch))
-        result = divergence.kl_divergence(p, q, self._config(), other._config())
-        return warn_if_unconverged(result.value, result.converged)
+        return warn_if_unconverged(*divergence.kl_divergence(p, q, self._solver(), other._solver()))
 
-    def _pad(self, *others: AnyArray) -> Padding:
-        return pad_for(self._config(), self._arguments, *others)
-
-    def _config(self) -> Config:
-        static = self._method
-        is_sparse = self._arguments.pattern is not None
-        config = check_stopping(static.tol, static.max_iter, self._arguments.weights.dtype, (), is_sparse)
-        return dataclasses.replace(config, is_exact=static.is_exact, copies=static.copies)
+    def _solver(self) -> Solver:
+        return self._method.solver(self._arguments)
 
 
-register_node("jaxperm.Matching", Matching, lambda fields: StaticArguments(**fields))
+StaticArguments = StoredChoice  # its name in the pickles of release 4458b14
+register_node("jaxperm.Matching", Matching, lambda fields: StoredChoice(**fields))
+
+
+def _compute_entropy(solver: Solver, arguments: Arguments) -> tuple[Array, AnyArray]:
+    optimum, entropy = solver.optimum_and_entropy(arguments.problem())
+    return entropy, optimum.status
+
+
+@functools.partial(compiled, static_argnames="shape")
+def _sample(key: Array, solver: Solver, arguments: Arguments, shape: tuple[int, ...]) -> Array:
+    """`(*shape, ..., n)` assignments."""
+    (n, m), batch, count = arguments.shape, arguments.batch_shape, math.prod(shape)
+    if 0 in (n, m, count):
+        return jnp.full((*shape, *batch, n), UNMATCHED, jnp.int32)
+    assignments = solver.draw(key, jax.lax.stop_gradient(arguments).problem().dense(), count)
+    return jnp.moveaxis(assignments, -2, 0).reshape(*shape, *batch, n)
 
 
 def _broadcast(given: Arguments, batch: tuple[int, ...]) -> Arguments:

@@ -6,42 +6,28 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxperm._api.assignments import from_columns
 from jaxperm._api.likelihood import total_logit
 from jaxperm._assignment import k_best
-from jaxperm._assignment.max_weight import max_weight_matching
+from jaxperm._assignment.max_weight import best_assignment, magnified
 from jaxperm._assignment.primal_dual import UNMATCHED
 from jaxperm._problem.arguments import Arguments
-from jaxperm._problem.problem import COLS, ROWS, Problem, nan_unless, per_matrix
+from jaxperm._problem.problem import ROWS, Problem, nan_unless
+from jaxperm._problem.status import ALL_COMPUTED
 from jaxperm._runtime.batching import for_each
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.trees import map_arrays
-
-# The searches scale the logits down, which would flush the differences between those below the first number.
-_TINY = 2.0**-80
-_MAGNIFICATION = 2.0**48
+from jaxperm._solvers.choice import choose_solver
+from jaxperm._solvers.running import run
 
 
-def best_assignment(problem: Problem) -> Array:
-    """For any batch shape and layout. All -1 where there is no matching."""
-    best, _ = max_weight_matching(_magnified(problem))
-    return from_columns(best.mates[ROWS], problem.shape[COLS], best.feasible[..., None])
-
-
-def _magnified(given: Problem) -> Problem:
-    """Matchings in the same order. Where all logits are tiny, but for masks and padding, those are scaled up."""
-    problem = lax.stop_gradient(given)
-    is_ordinary = map_arrays(lambda x: (jnp.abs(x) >= _TINY) & (jnp.abs(x) < 1), problem.edges)
-    is_wanted = problem.total(is_ordinary) == 0
-
-    def magnify(logits: Array) -> Array:
-        return jnp.where(per_matrix(is_wanted, logits) & (jnp.abs(logits) < _TINY), _MAGNIFICATION * logits, logits)
-
-    return problem.with_edges(map_arrays(magnify, problem.edges))
+def mode(arguments: Arguments) -> Array:
+    """No solver has a say in it. The default one is given for its padding."""
+    solver = choose_solver(arguments)
+    return run(lambda _, padded: (_mode(padded), ALL_COMPUTED), solver, arguments, shapes=(arguments.shape[ROWS],))
 
 
 @compiled
-def mode(arguments: Arguments) -> Array:
+def _mode(arguments: Arguments) -> Array:
     return best_assignment(arguments.problem())[..., : arguments.shape[ROWS]]
 
 
@@ -51,7 +37,7 @@ def top_k(arguments: Arguments, k: int) -> tuple[Array, Array]:
     problem = arguments.problem()
     search = functools.partial(k_best.top_k, k=max(k, 1))
     entries_each = math.prod(problem.shape) * max(k // 16, 2)
-    cols, exists = for_each(search, _magnified(problem).dense(), len(problem.batch_shape), entries_each)
+    cols, exists = for_each(search, magnified(problem).dense(), len(problem.batch_shape), entries_each)
     assignments = jnp.where(exists[..., None], cols[..., : arguments.shape[ROWS]], UNMATCHED)
     scores = _non_increasing(_scores(assignments, exists, arguments, problem), exists)
     return assignments[..., :k, :], scores[..., :k]

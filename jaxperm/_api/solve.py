@@ -1,4 +1,4 @@
-"""The Bethe log-permanent, as callers see it (Huang and Jebara, arXiv:0908.1769). With c the fraction, it is
+"""The log-permanent, as callers see it. With c the fraction, Bethe's (Huang and Jebara, arXiv:0908.1769) is
 
 max over doubly stochastic B of    Σ B log W − B log B + c (1 − B) log(1 − B)
 """
@@ -8,17 +8,23 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxperm._bp.config import check_config
 from jaxperm._bp.implicit_diff import fixed_point
 from jaxperm._bp.outputs import Outputs
 from jaxperm._problem.arguments import Arguments
+from jaxperm._problem.arrays import AnyArray
 from jaxperm._problem.checks import check_arguments
-from jaxperm._problem.config import check_config
-from jaxperm._problem.diagnostics import warn_if_unconverged
-from jaxperm._problem.padding import pad
 from jaxperm._problem.problem import Problem, forbidden, present
-from jaxperm._problem.types import ArrayLike, MatrixLike
+from jaxperm._problem.sparse import MatrixLike
+from jaxperm._problem.status import ALL_COMPUTED, has_succeeded
+from jaxperm._problem.types import ArrayLike
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.settings import with_default_settings
+from jaxperm._solvers.choice import choose_solver
+from jaxperm._solvers.converged import Converged
+from jaxperm._solvers.exact import check_exact
+from jaxperm._solvers.interface import Solver, Value
+from jaxperm._solvers.running import run
 
 
 class Solution(NamedTuple):
@@ -106,21 +112,9 @@ def solve(
         weights, from_logits, row_mask, col_mask, unmatched_rows, unmatched_cols, fraction, col_counts
     )
     arguments.require_room_for_results("solve")
-    config = check_config(arguments, "bethe", tol, max_iter, damping, init)
-    padding = pad(arguments, config)
-    padded = padding.arguments
-    problem = padded.problem()
-    point = fixed_point(problem, padding.config(config), Outputs(beliefs=True, messages=True))
-    messages = _publish_messages(padded, problem, present(point.messages))
-    marginals = padded.publish_beliefs(problem, present(point.beliefs))
-    return Solution(
-        log_permanent=point.value,
-        marginals=padding.crop_pairs(marginals),
-        converged=point.converged,
-        iterations=point.iterations,
-        residual=point.residual,
-        messages=padding.crop_pairs(messages),
-    )
+    solver = Converged(check_config(arguments, tol=tol, max_iter=max_iter, damping=damping, init=init))
+    pairs = arguments.result_shape
+    return run(_compute_solution, solver, arguments, shapes=Solution._make([(), pairs, (), (), (), pairs]))
 
 
 @with_default_settings
@@ -177,10 +171,67 @@ def log_permanent(
     arguments = check_arguments(
         weights, from_logits, row_mask, col_mask, unmatched_rows, unmatched_cols, fraction, col_counts
     )
-    config = check_config(arguments, "bethe", tol, max_iter, damping, init)
-    padding = pad(arguments, config)
-    point = fixed_point(padding.arguments.problem(), padding.config(config))
-    return warn_if_unconverged(point.value, point.converged)
+    solver = choose_solver(arguments, tol=tol, max_iter=max_iter, damping=damping, init=init)
+    return run(compute_value, solver, arguments)
+
+
+@with_default_settings
+def log_permanent_exact(
+    weights: MatrixLike,
+    *,
+    from_logits: bool = False,
+    row_mask: ArrayLike | None = None,
+    col_mask: ArrayLike | None = None,
+    unmatched_rows: ArrayLike | None = None,
+    unmatched_cols: ArrayLike | None = None,
+) -> Array:
+    """The logarithm of the true permanent of each matrix.
+
+    It takes no sum that cancels much, so it holds in float32 on peaked and sparse matrices. Its gradient in the logits
+    is the exact marginals, and it has derivatives of any order. The cost is `n 2^n` for a square matrix, and
+    `n m 2^min(n, m)` for a rectangular one or with masks or unmatched weights.
+
+    Args:
+        weights: `(..., n, m)` non-negative matrices, or a `Sparse`, BCOO or SciPy matrix. Leading axes are a batch.
+        from_logits: whether `weights` and both `unmatched_*` are logarithms; -inf then forbids a pair.
+        row_mask: `(..., n)` booleans. The result is that of the submatrix, whatever the padding holds.
+        col_mask: `(..., m)` likewise.
+        unmatched_rows: the weight of leaving each row out, broadcast to `(..., n)`.
+        unmatched_cols: likewise, `(..., m)`. With one of the two given, the other side is matched in full. With
+            neither, the smaller side is.
+
+    Returns:
+        `(...,)` the log-permanents; -inf without a matching.
+
+    Raises:
+        ValueError: if the smaller side is above 26.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxperm
+        >>> print(f"{jnp.exp(jaxperm.log_permanent_exact([[1, 2], [3, 4]])):.3f}")  # 1·4 + 2·3
+        10.000
+    """
+    arguments = check_arguments(weights, from_logits, row_mask, col_mask, unmatched_rows, unmatched_cols)
+    return run(compute_value, check_exact(arguments, "log_permanent_exact"), arguments)
+
+
+def compute_value(solver: Solver, arguments: Arguments) -> Value:
+    return solver.value(arguments.problem())
+
+
+def _compute_solution(solver: Converged, arguments: Arguments) -> tuple[Solution, AnyArray]:
+    """It has no status to warn of, since the caller can read how each matrix ended."""
+    problem = arguments.problem()
+    point = fixed_point(problem, solver.config, Outputs(beliefs=True, messages=True))
+    solution = Solution(
+        log_permanent=point.value,
+        marginals=arguments.publish_beliefs(problem, present(point.beliefs)),
+        converged=jnp.asarray(has_succeeded(point.status)),
+        iterations=point.iterations,
+        residual=point.residual,
+        messages=_publish_messages(arguments, problem, present(point.messages)),
+    )
+    return solution, ALL_COMPUTED
 
 
 def _publish_messages(arguments: Arguments, problem: Problem, messages: Array) -> Array:

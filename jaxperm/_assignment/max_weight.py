@@ -11,18 +11,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxperm._assignment import hungarian, min_cost_flow
-from jaxperm._assignment.primal_dual import SCALE, UNMATCHED, PrimalDual, of_mate
-from jaxperm._problem.arithmetic import finite_or_zero, rounded, split_sum, subtract_huge
+from jaxperm._assignment.primal_dual import SCALE, UNMATCHED, PrimalDual, from_columns, of_mate
+from jaxperm._problem.arithmetic import finite_or_zero, split_sum, subtract_huge
 from jaxperm._problem.layouts import Layout, is_valid, layout_of, shifted
 from jaxperm._problem.problem import COLS, MAX_COPIES, ROWS, Edges, Problem, per_matrix
-from jaxperm._runtime.batching import in_tiles_batch_last, over_batch
+from jaxperm._runtime.batching import in_tiles_batch_last
 from jaxperm._runtime.compilation import compiled
-from jaxperm._runtime.loops import only_if, select, while_loop
+from jaxperm._runtime.loops import select, while_loop
 from jaxperm._runtime.trees import map_arrays
 
 # Larger duals may have rounded away what decides the matching, so the search is repeated on the logits less them.
-_MAX_TRUSTED_DUAL = 256.0
+MAX_TRUSTED_DUAL = 256.0
 _MAX_SEARCHES = 4
+# The searches scale the logits down, which would flush the differences between those below the first number.
+_TINY = 2.0**-80
+_MAGNIFICATION = 2.0**48
 
 
 class MaxWeightMatching(NamedTuple):
@@ -63,52 +66,22 @@ def max_weight_matching(problem: Problem) -> tuple[MaxWeightMatching, Array]:
     return in_tiles_batch_last(solve, lax.stop_gradient(problem), len(problem.batch_shape), problem.pair_shape)
 
 
-def reduce_by_duals(problem: Problem) -> tuple[Problem, Array]:
-    """A problem in logits less its duals, so that sums over it do not cancel; and what that takes from its value.
-
-    It has the original's derivatives of every order. A matrix that is invalid or has no matching is left as it is.
-    """
-    best, _ = max_weight_matching(problem)
-
-    def reduce(entries: Array, reduced: Array) -> Array:
-        return jnp.where(per_matrix(best.feasible, entries), _straight_through(entries, reduced), entries)
-
-    edges = map_arrays(reduce, problem.edges, best.logits)
-    return problem.with_edges(edges), jnp.where(best.feasible, best.offset, 0)
+def best_assignment(problem: Problem) -> Array:
+    """`(..., n)` each row's column. All are UNMATCHED where there is no matching."""
+    best, _ = max_weight_matching(magnified(problem))
+    return from_columns(best.mates[ROWS], problem.shape[COLS], best.feasible[..., None])
 
 
-def reduce_by_duals_if_large(problem: Problem) -> Problem:
-    """`reduce_by_duals`, which searches only a stack that has a logit large enough to cancel in a sum."""
+def magnified(given: Problem) -> Problem:
+    """Matchings in the same order. Where all logits are tiny, but for masks and padding, those are scaled up."""
+    problem = lax.stop_gradient(given)
+    is_ordinary = map_arrays(lambda x: (jnp.abs(x) >= _TINY) & (jnp.abs(x) < 1), problem.edges)
+    is_wanted = problem.total(is_ordinary) == 0
 
-    def is_large(logits: Array) -> Array:
-        return (jnp.abs(logits) > _MAX_TRUSTED_DUAL) & (logits > -jnp.inf)
+    def magnify(logits: Array) -> Array:
+        return jnp.where(per_matrix(is_wanted, logits) & (jnp.abs(logits) < _TINY), _MAGNIFICATION * logits, logits)
 
-    def reduce_if_large(stack: Problem) -> Edges:
-        def reduce(_: Edges) -> Edges:
-            reduced, _offset = reduce_by_duals(stack)
-            return reduced.edges
-
-        has_large = stack.total(map_arrays(is_large, stack.edges)).any()
-        return only_if(has_large, reduce, stack.edges, reads=stack)
-
-    reduced = over_batch(reduce_if_large, lax.stop_gradient(problem), len(problem.batch_shape))
-    return problem.with_edges(map_arrays(_straight_through, problem.edges, reduced))
-
-
-def subtract_shifts(problem: Problem, rows: Array, cols: Array) -> Problem:
-    """A problem in logits less a constant along each line, which changes no probability."""
-    edges = map_arrays(rounded, problem.edges)
-    rows, cols = lax.stop_gradient((rows, cols))
-    pairs = subtract_huge(edges.pairs, problem.broadcast(rows, ROWS), problem.broadcast(cols, COLS))
-    if not edges.has_slack:
-        return problem.with_edges(Edges(pairs))
-    return problem.with_edges(Edges(pairs, edges.rows - rows, edges.cols - cols))
-
-
-def _straight_through(entries: Array, values: Array) -> Array:
-    """The values, with the derivatives of the entries."""
-    finite = finite_or_zero(entries)
-    return values + (finite - lax.stop_gradient(finite))
+    return problem.with_edges(map_arrays(magnify, problem.edges))
 
 
 def match_tile(layout: Layout, logits: Edges, wanted: Array) -> MaxWeightMatching:
@@ -144,7 +117,7 @@ def _search_with_refinement(layout: Layout, logits: Edges, wanted: Array) -> _Re
         is_active = is_unfinished(last)
         found = search(layout, last.reduced, is_active)
         duals = map_arrays(lambda x: jnp.where(found.feasible, x, 0), found.duals)
-        needs_refining = jnp.abs(jnp.concatenate(duals)).max(0) > SCALE * _MAX_TRUSTED_DUAL
+        needs_refining = jnp.abs(jnp.concatenate(duals)).max(0) > SCALE * MAX_TRUSTED_DUAL
         accumulated = found._replace(duals=map_arrays(jnp.add, last.matching.duals, duals))
         return _Refinement(
             reduced=shifted(layout, last.reduced, duals[ROWS], duals[COLS]),

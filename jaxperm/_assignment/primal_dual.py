@@ -43,6 +43,11 @@ def of_mate(values: Array, mates: Array, default: float) -> Array:
     return jnp.where(mates >= 0, take(values, jnp.maximum(mates, 0)), default)
 
 
+def from_columns(cols: Array, m: int, exists: Array) -> Array:
+    """An assignment from a solver's columns, of which any outside 0 to m − 1 means unmatched."""
+    return jnp.where(exists & (cols >= 0) & (cols < m), cols, UNMATCHED).astype(jnp.int32)
+
+
 def initial_duals(layout: Layout, logits: Edges) -> InitialDuals:
     """Feasible duals, by row reduction and then column reduction."""
     rows = line_max(layout, logits.pairs, logits.unmatched_rows, ROWS)

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxperm._problem.problem import COLS, Edges, Problem, log_or_zero
 from jaxperm._runtime.compilation import compiled
+from jaxperm._runtime.custom_jvp import dense_tangent, is_constant
 
 
 @compiled
@@ -23,9 +24,20 @@ def bethe_entropy(problem: Problem, beliefs: Edges) -> Array:
 
 def derivative_in_fraction(problem: Problem, beliefs: Edges) -> Array:
     """Of the entropy, and so of the value."""
-    pairs = beliefs.pairs
-    log_complements = jnp.where(pairs < 0.5, jnp.log1p(-jnp.minimum(pairs, 0.5)), log_or_zero(1 - pairs))
-    return _sum_pairs(problem, (1 - pairs) * log_complements) + _unmatched_entropy(problem, beliefs) / 2
+    return _sum_pairs(problem, complement_entropies(beliefs.pairs)) + _unmatched_entropy(problem, beliefs) / 2
+
+
+def complement_entropies(pairs: Array) -> Array:
+    """(1 − B) log(1 − B) for each pair."""
+    return (1 - pairs) * jnp.where(pairs < 0.5, jnp.log1p(-jnp.minimum(pairs, 0.5)), log_or_zero(1 - pairs))
+
+
+def change_of_value(problem: Problem, beliefs: Edges, tangent: Problem, scale: Array | float = 1) -> Array:
+    """By the envelope theorem, for a tangent of the logits and of the fraction. The second part is times `scale`."""
+    change = problem.dot(beliefs, dense_tangent(tangent.edges, beliefs))
+    if tangent.fraction is None or is_constant(tangent.fraction):
+        return change
+    return change + scale * derivative_in_fraction(problem, beliefs) * tangent.fraction
 
 
 def _sum_pairs(problem: Problem, terms: Array) -> Array:

@@ -9,16 +9,19 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxperm._bp import free_energy, stopping
+from jaxperm._bp import free_energy, residuals, stopping
+from jaxperm._bp.config import Config
 from jaxperm._bp.messages import Graph, Incoming, beliefs, damp, normalise_plainly, normaliser_limit, weighted_messages
-from jaxperm._bp.outputs import PENDING, FixedPoint, Outputs, Reduced
+from jaxperm._bp.outputs import FixedPoint, Outputs, Reduced
+from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.arithmetic import rounded, saturated
 from jaxperm._problem.arrays import AnyArray
-from jaxperm._problem.config import Config
 from jaxperm._problem.layouts import layout_of, line_max
 from jaxperm._problem.problem import COLS, ROWS, Edges, Problem
+from jaxperm._problem.status import CONVERGED, ITERATING, OUT_OF_SWEEPS, PENDING
 from jaxperm._runtime.continuous_batching import iterate_while_busy
 from jaxperm._runtime.platforms import MAX_SIDE_BY_SIDE
 from jaxperm._runtime.trees import map_arrays
@@ -43,20 +46,23 @@ class _State(NamedTuple):
     col_normaliser: Array  # (m, batch)
     residual: Array  # (batch,)
     sweeps: Array  # (batch,)
-    is_active: Array  # (batch,)
+    status: Array  # (batch,)
 
 
 def applies_to(problem: Problem) -> bool:
     return problem.pattern is None and problem.counts is None
 
 
-def loosest_tol(problem: Problem) -> float:
-    """A larger `tol` is lowered to this.
+def conclusive_residual(given: Problem | Arguments) -> np.ndarray:
+    """One that proves a matching to exist: without any, some row disagrees by 1/n or more.
 
-    Without a perfect matching some row disagrees by 1/n or more. So the fast path, which does not look for forbidden
-    pairs, proves by converging that a matching exists.
+    It is infinite for what never takes the fast path, since the solver looks for forbidden pairs itself.
     """
-    return 0.5 / max(problem.shape) if applies_to(problem) else math.inf
+    if isinstance(given, Problem):
+        dtype, takes_fast_path = given.edges.pairs.dtype, applies_to(given)
+    else:
+        dtype, takes_fast_path = given.weights.dtype, given.pattern is None and given.col_counts is None
+    return np.asarray(0.5 / max(*given.shape, 1) if takes_fast_path else math.inf, dtype)
 
 
 def solve_tile(outputs: Outputs, tile: tuple[Problem, Config]) -> tuple[FixedPoint, Array]:
@@ -65,7 +71,7 @@ def solve_tile(outputs: Outputs, tile: tuple[Problem, Config]) -> tuple[FixedPoi
     graph, row_shift = _as_graph(problem)
     first = _initialise(graph, config.init)
     constants = graph, dataclasses.replace(config, init=None)
-    last = iterate_while_busy(_step, lambda state: state.is_active, constants, first, has_queue=False)
+    last = iterate_while_busy(_step, lambda state: state.status == ITERATING, constants, first, has_queue=False)
     return _read_out(graph, config, last, row_shift, outputs), last.col_normaliser
 
 
@@ -103,7 +109,7 @@ def _initialise(graph: Graph, init: AnyArray | None) -> _State:
         col_normaliser=jnp.ones((m, *batch), weights.dtype),
         residual=jnp.ones(batch, weights.dtype),
         sweeps=jnp.zeros(batch, jnp.int32),
-        is_active=jnp.ones(batch, bool),
+        status=jnp.full(batch, ITERATING, jnp.int32),
     )
 
 
@@ -128,16 +134,17 @@ def _step(constants: tuple[Graph, Config], last: _State) -> _State:
 
     gaps = _belief_gaps(graph, rows, cols)
     gaps_by_row = graph.layout.sum_fused(gaps, ROWS, _belief_gaps_anew, (graph, rows, cols.normaliser))
-    residual = stopping.over_rows(gaps_by_row)
-    residual = jnp.where(last.is_active, residual, last.residual)  # the verdict stands, whatever order a GPU sums in
-    sweeps = last.sweeps + last.is_active
+    is_active = last.status == ITERATING  # for the others the verdict stands, whatever order a GPU sums in
+    residual = jnp.where(is_active, residuals.over_rows(gaps_by_row), last.residual)
+    sweeps = last.sweeps + is_active
 
-    stays = ~stopping.should_stop(residual, sweeps, config) & _is_on_course(residual, sweeps, config)
-    is_active = last.is_active & stays
+    status = stopping.status_after(graph, rows, cols, residual, sweeps, config)
+    # A matrix that runs out of sweeps while on course would fare no better in the solver.
+    status = jnp.where((status == CONVERGED) | _is_on_course(residual, sweeps, config), status, PENDING)
+    status = jnp.where(is_active, status, last.status)
     terms = damp(last.terms, weighted_messages(graph, cols, COLS), config.damping)
-    return _State(
-        jnp.where(is_active, terms, last.terms), rows.normaliser, cols.normaliser, residual, sweeps, is_active
-    )
+    terms = jnp.where(status == ITERATING, terms, last.terms)
+    return _State(terms, rows.normaliser, cols.normaliser, residual, sweeps, status)
 
 
 def _col_terms(graph: Graph, rows: Incoming) -> Array:
@@ -157,13 +164,13 @@ def _belief_gaps(graph: Graph, rows: Incoming, cols: Incoming) -> Array:
     else:
         max_belief = 1 - _LEAST_COMPLEMENT if graph.fraction is None else _MAX_FRACTIONAL_BELIEF
     is_small = beliefs(graph, rows, ROWS) < max_belief
-    return jnp.where(is_small, stopping.belief_gaps(graph, rows, cols), stopping.MAX_RESIDUAL)
+    return jnp.where(is_small, residuals.belief_gaps(graph, rows, cols), residuals.MAX_RESIDUAL)
 
 
 def _is_on_course(residual: Array, sweeps: Array, config: Config) -> Array:
     rate = _LEAST_GAIN * (1 if config.damping is None else 1 - config.damping)
     rounding = 100 * float(jnp.finfo(residual.dtype).eps)
-    return residual <= stopping.MAX_RESIDUAL * jnp.exp(-rate * sweeps.astype(residual.dtype)) + rounding
+    return residual <= residuals.MAX_RESIDUAL * jnp.exp(-rate * sweeps.astype(residual.dtype)) + rounding
 
 
 def _read_out(graph: Graph, config: Config, last: _State, row_shift: Array, outputs: Outputs) -> FixedPoint:
@@ -172,14 +179,12 @@ def _read_out(graph: Graph, config: Config, last: _State, row_shift: Array, outp
     log_complements = graph.layout.sum_log_complements(beliefs(graph, rows, ROWS))
     value = free_energy.plain_value(graph, rows, cols, log_complements)
 
-    # A matrix that ran out of sweeps while on course would fare no better in the solver. Nor would the stack's padding.
-    converged = stopping.has_converged(last.residual, config)
-    is_final = (converged | _is_on_course(last.residual, last.sweeps, config)) & _is_accurate(last, log_complements)
+    status = jnp.where(_is_accurate(last, log_complements), last.status, PENDING)
     return FixedPoint(
         value=saturated(value + row_shift.sum(0)),
-        converged=converged,
+        status=jnp.where(config.max_iter > 0, status, OUT_OF_SWEEPS),  # bucketing pads a stack with max_iter = 0
         iterations=last.sweeps,
-        residual=jnp.where(is_final | (config.max_iter == 0), last.residual, PENDING),
+        residual=last.residual,
         beliefs=free_energy.all_beliefs(graph, rows, cols) if outputs.beliefs else None,
         weight_gradient=free_energy.weight_gradient(graph, rows, cols) if outputs.weight_gradient else None,
         messages=free_energy.log_messages(graph, cols) if outputs.messages else None,

@@ -11,19 +11,17 @@ import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from jaxperm._bp.config import Config
 from jaxperm._bp.entropy import derivative_in_fraction
-from jaxperm._bp.fast_path import loosest_tol
+from jaxperm._bp.fast_path import conclusive_residual
 from jaxperm._bp.linear_response import STIFF_BELIEF, Forces, solve_response
 from jaxperm._bp.messages import unmatched_power
 from jaxperm._bp.outputs import FixedPoint, Outputs
 from jaxperm._bp.schedule import find_fixed_point
-from jaxperm._problem.arrays import is_readable
-from jaxperm._problem.config import Config
 from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, is_zero, log_or_zero, per_matrix, present
-from jaxperm._runtime.compilation import compiled, is_eager
+from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.custom_jvp import dense_tangent, is_constant, no_tangent, with_custom_jvp
 from jaxperm._runtime.trees import map_arrays
 
@@ -32,22 +30,9 @@ _VALUE_ALONE = Outputs()
 
 def fixed_point(problem: Problem, config: Config, outputs: Outputs = _VALUE_ALONE) -> FixedPoint:
     """Run belief propagation on a problem of any batch shape. All real outputs but `messages` are differentiable."""
-    return _fixed_point(outputs, problem, _for_each_matrix(problem, config))
-
-
-def _for_each_matrix(problem: Problem, config: Config) -> Config:
-    """With the batch's shape on every array, so that tiles can be cut from them."""
-    xp = np if is_readable(config) and is_eager() else jnp  # a new shape compiles nothing on the host
-    batch = problem.batch_shape
-    init = config.init
-    if init is not None:
-        init = (jnp if isinstance(init, Array) else xp).broadcast_to(init, problem.edges.pairs.shape)
-    return Config(
-        tol=xp.broadcast_to(xp.minimum(config.tol, loosest_tol(problem)), batch),
-        max_iter=xp.broadcast_to(config.max_iter, batch),
-        damping=None if config.damping is None else xp.broadcast_to(config.damping, batch),
-        init=init,
-    )
+    if config.conclusive_residual is None:
+        config = dataclasses.replace(config, conclusive_residual=conclusive_residual(problem))
+    return _fixed_point(outputs, problem, config.for_each_matrix(problem))
 
 
 def _fixed_point_jvp(

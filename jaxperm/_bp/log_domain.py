@@ -14,11 +14,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxperm._bp.config import Config
 from jaxperm._bp.implicit_diff import fixed_point
 from jaxperm._bp.log_messages import Floors, normalise, send
 from jaxperm._bp.outputs import FixedPoint, Outputs
 from jaxperm._problem.arrays import AnyArray
-from jaxperm._problem.config import Config
 from jaxperm._problem.layouts import Layout, layout_of
 from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, nan_unless, per_matrix, present
 from jaxperm._runtime.batching import in_tiles_batch_last, over_items
@@ -42,9 +42,9 @@ class _Task(NamedTuple):
 
 
 def log_beliefs(problem: Problem, config: Config) -> tuple[Edges, Array]:
-    """For a problem in logits. Also which matrices converged."""
+    """For a problem in logits. Also the status."""
     point = fixed_point(problem, config, Outputs(rescaled=True))
-    return _settle_and_read_out(problem, point, config.tol), point.converged
+    return _settle_and_read_out(problem, point, config.tol), point.status
 
 
 @compiled

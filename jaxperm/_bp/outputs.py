@@ -7,8 +7,6 @@ from jax import Array
 
 from jaxperm._problem.problem import Edges
 
-PENDING = float("inf")  # in place of the residual of a matrix that a later stage has to solve
-
 
 @dataclasses.dataclass(frozen=True)
 class Outputs:
@@ -44,9 +42,9 @@ class FixedPoint(NamedTuple):
     """The result for each matrix, with the batch's axes first. Arrays over columns are for one copy of each."""
 
     value: Array  # (...,) the log-permanent; -inf without a matching, and NaN for invalid input
-    converged: Array  # (...,)
+    status: Array  # (...,) one of `status.py`
     iterations: Array  # (...,) the number of sweeps
-    residual: Array  # (...,)
+    residual: Array  # (...,) 0 without a matching
     beliefs: Edges | None = None  # the gradient of the value in the logits
     weight_gradient: Edges | None = None  # its gradient in the weights
     messages: Array | None = None  # (..., n, m) log v

@@ -13,10 +13,11 @@ import numpy as np
 from jax import Array
 
 from jaxperm._bp import fast_path, solver
-from jaxperm._bp.outputs import PENDING, FixedPoint, Outputs, Reduced, Rescaled
+from jaxperm._bp.config import Config
+from jaxperm._bp.outputs import FixedPoint, Outputs, Reduced, Rescaled
 from jaxperm._problem.arrays import is_readable
-from jaxperm._problem.config import Config
 from jaxperm._problem.problem import Problem
+from jaxperm._problem.status import OUT_OF_SWEEPS, PENDING
 from jaxperm._runtime.batching import batch_size, in_tiles_batch_last, over_batch
 from jaxperm._runtime.bucketing import with_bucketed_length
 from jaxperm._runtime.compilation import compiled, is_eager
@@ -47,7 +48,7 @@ def _find_eagerly(outputs: Outputs, problem: Problem, config: Config) -> FixedPo
         platform = platform_of(inputs)
         point, col_normaliser = _run_fast_path(computed, platform, *inputs)
         for may_match in attempts:
-            if (np.asarray(point.residual) == PENDING).any():
+            if (np.asarray(point.status) == PENDING).any():
                 point = _run_solver(computed, platform, may_match, *inputs, point, col_normaliser)
         return point.only(outputs)
 
@@ -77,9 +78,9 @@ def _all_pending(problem: Problem, config: Config) -> FixedPoint:
     rows, cols = (jnp.broadcast_to(zeros[..., None], (*zeros.shape, size)) for size in problem.shape)
     return FixedPoint(
         value=zeros,
-        converged=zeros > 0,
+        status=jnp.where(config.max_iter > 0, PENDING, OUT_OF_SWEEPS).astype(jnp.int32),  # bucketing pads with 0
         iterations=zeros.astype(jnp.int32),
-        residual=jnp.where(config.max_iter > 0, PENDING, zeros),  # bucketing pads a stack with max_iter = 0
+        residual=zeros,
         beliefs=edges,
         weight_gradient=edges,
         messages=edges.pairs,
@@ -103,7 +104,7 @@ def _run_solver(
 
     def solve_stack(stack: tuple[solver.Task, FixedPoint]) -> FixedPoint:
         tasks, results = stack
-        is_pending = results.residual == PENDING
+        is_pending = results.status == PENDING
         run = functools.partial(run_queue, solve_tile, solver.empty_state, tasks, results, is_pending)
         return with_tile_size(run, lambda platform: platform.slots(problem.pair_shape), batch_size(stack), platform)
 

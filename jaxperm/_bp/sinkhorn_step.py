@@ -10,21 +10,24 @@ from jax import Array, lax
 
 from jaxperm._bp.log_messages import normalise
 from jaxperm._bp.translation import LogOdds, find_translation
-from jaxperm._problem.arithmetic import Split, finite_or_zero, saturated, subtract_huge
+from jaxperm._problem.arithmetic import Split, finite_or_zero, rounded, saturated, subtract_huge
 from jaxperm._problem.layouts import Layout, layout_of, shifted
 from jaxperm._problem.problem import COLS, ROWS, SIDES, Edges, Problem
 from jaxperm._runtime.trees import map_arrays
 
+Shifts = tuple[Array, Array]  # (n, batch) and (m, batch): what each line, with all its copies, took from the value
 
-def after_sinkhorn_step(tile: Problem) -> Problem:
+
+def after_sinkhorn_step(given: Problem) -> tuple[Problem, Shifts]:
     """The logits less each row's log-sum-exp and then each column's."""
-    layout = layout_of(tile)
-    if tile.edges.has_slack:
-        return tile.with_edges(_scaled_with_slack(layout, tile.edges))
-    plain = dataclasses.replace(tile, fraction=None)
+    layout, logits = layout_of(given), map_arrays(rounded, given.edges)
+    if logits.has_slack:
+        scaled, shifts = _scaled_with_slack(layout, logits)
+        return given.with_edges(scaled), shifts
+    plain = dataclasses.replace(given, edges=logits, fraction=None)
     rows = _halfway_in_range(normalise(plain, 0.0, ROWS).normaliser)
     cols = _halfway_in_range(normalise(plain, -layout.broadcast(rows, ROWS), COLS).normaliser)
-    return tile.with_edges(shifted(layout, tile.edges, rows, cols))
+    return given.with_edges(shifted(layout, logits, rows, cols)), (rows, cols)
 
 
 def _halfway_in_range(shifts: Array) -> Array:
@@ -33,7 +36,7 @@ def _halfway_in_range(shifts: Array) -> Array:
     return jnp.where(jnp.abs(shifts) < limit, shifts, jnp.copysign(limit, lax.stop_gradient(shifts)))
 
 
-def _scaled_with_slack(layout: Layout, logits: Edges) -> Edges:
+def _scaled_with_slack(layout: Layout, logits: Edges) -> tuple[Edges, Shifts]:
     """The smaller side is normalised first, and the other after the translation of `translation.py`.
 
     That can bring back a line that is filled with -1e9, so each shift keeps its coarse part apart.
@@ -62,11 +65,18 @@ def _scaled_with_slack(layout: Layout, logits: Edges) -> Edges:
     of_cols = only(has_pair[COLS], map_arrays(jnp.negative, translation))
     rows = _normaliser(row_sums, logits.rows, only(is_tall, of_rows))
     cols = _normaliser(col_sums, logits.cols, only(~is_tall, of_cols))
-    return Edges(
+    scaled = Edges(
         _less(logits.pairs, _on_pairs(layout, rows, ROWS), _on_pairs(layout, cols, COLS)),
         _less(logits.rows, rows, of_rows),
         _less(logits.cols, cols, of_cols),
     )
+
+    row_shifts = (rows.coarse + of_rows.coarse) + (rows.fine + of_rows.fine)
+    col_shifts = (cols.coarse + of_cols.coarse) + (cols.fine + of_cols.fine)
+    if layout.counts is not None:  # most copies of an ample column stay unmatched, and would multiply that rounding
+        is_ample = (layout.counts > 2 * layout.shape[ROWS]) & (logits.cols > -jnp.inf)
+        col_shifts = jnp.where(is_ample, finite_or_zero(logits.cols) - finite_or_zero(scaled.cols), col_shifts)
+    return scaled, (row_shifts, layout.all_lines(col_shifts, COLS))
 
 
 def _log_sums(layout: Layout, pairs: Array, side: int, other: Split | None) -> Split:

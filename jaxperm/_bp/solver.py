@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxperm._assignment.max_weight import match_tile
-from jaxperm._bp import free_energy, stopping
+from jaxperm._bp import free_energy, residuals, stopping
 from jaxperm._bp.acceleration import AndersonHistory
+from jaxperm._bp.config import Config
 from jaxperm._bp.messages import sweep
 from jaxperm._bp.outer_iteration import (
     SWEEPS_PER_ITERATION,
@@ -22,7 +23,7 @@ from jaxperm._bp.outer_iteration import (
     next_iterate,
     run_sweeps,
 )
-from jaxperm._bp.outputs import PENDING, FixedPoint, Outputs, Reduced, Rescaled
+from jaxperm._bp.outputs import FixedPoint, Outputs, Reduced, Rescaled
 from jaxperm._bp.preconditioning import (
     Preconditioned,
     needs_matching,
@@ -30,9 +31,9 @@ from jaxperm._bp.preconditioning import (
     precondition_by_maxima,
     restore_gradient,
 )
-from jaxperm._problem.config import Config
 from jaxperm._problem.layouts import Layout, layout_of, line_max
 from jaxperm._problem.problem import COLS, Problem, nan_unless
+from jaxperm._problem.status import INVALID, ITERATING, NO_MATCHING, PENDING
 from jaxperm._runtime.continuous_batching import Slots, iterate_while_busy
 from jaxperm._runtime.loops import Tree, count_of, only_if, select
 from jaxperm._runtime.trees import map_arrays
@@ -49,11 +50,6 @@ _MAX_WARM_SHIFT = 2e3
 _MAX_LOG_MESSAGE = 40.0
 # Anderson's history is two more copies of a matrix, which beyond this many entries would break the memory limit.
 _MAX_ACCELERATED_ENTRIES = 2**24
-
-# The status of a matrix.
-_FINISHED = 0
-_ITERATING = 1
-_NEEDS_MATCHING = 2  # it waits for `precondition_by_matching`
 
 
 class Task(NamedTuple):
@@ -72,7 +68,7 @@ class Progress(NamedTuple):
     age: Array  # (batch,) outer iterations since the messages were set; -1 while a warm start has yet to be tested
     sweeps: Array  # (batch,)
     residual: Array  # (batch,)
-    status: Array  # (batch,)
+    status: Array  # (batch,) `PENDING` while it waits for `precondition_by_matching`
 
 
 class State(NamedTuple):
@@ -86,15 +82,14 @@ def solve_tile(
 ) -> tuple[State, Array, FixedPoint]:
     """Work until enough matrices have stopped. Gives the state, which matrices leave their slots, and their results.
 
-    The others go on in the next call. Without `may_match`, one that needs its matching leaves with a `PENDING`
-    residual.
+    The others go on in the next call. Without `may_match`, one that needs its matching leaves as `PENDING`.
     """
     state = _initialise_new_slots(task, state, slots)
     if may_match:
         state = _match_where_needed(task, state, keep_negligible=outputs.rescaled)
     state = _iterate(task, state, slots)
     status = state.progress.status
-    leaves = status == _FINISHED if may_match else status != _ITERATING
+    leaves = (status != ITERATING) & (status != PENDING) if may_match else status != ITERATING
     return state, leaves, _read_out(task, state, outputs)
 
 
@@ -126,8 +121,8 @@ def _initialise(task: Task, is_occupied: Array, old: State) -> State:
     iterate = _first_iterate(layout, task, preconditioned.shifts[COLS], old.progress.iterate)
 
     is_valid = preconditioned.offset < jnp.inf
-    status = jnp.where(needs_matching(layout, preconditioned), _NEEDS_MATCHING, _ITERATING).astype(jnp.int32)
-    status = jnp.where(is_occupied & is_valid, status, _FINISHED)
+    status = jnp.where(needs_matching(layout, preconditioned), PENDING, ITERATING).astype(jnp.int32)
+    status = jnp.where(is_occupied & is_valid, status, INVALID)
     age = jnp.full_like(status, 0 if task.config.init is None else -1)
     progress = Progress(iterate, age, task.sweeps_spent, old.progress.residual, status)
     return State(preconditioned, progress, jnp.zeros_like(is_occupied))
@@ -154,14 +149,14 @@ def _warm_or_cold(iterate: Iterate, is_promising: Array | bool) -> Iterate:
 
 
 def _match_where_needed(task: Task, state: State, keep_negligible: bool) -> State:
-    is_needed = count_of(state.progress.status == _NEEDS_MATCHING) > 0
+    is_needed = count_of(state.progress.status == PENDING) > 0
     return only_if(is_needed, functools.partial(_match, task, keep_negligible), state, reads=task)
 
 
 def _match(task: Task, keep_negligible: bool, state: State) -> State:
     """Precondition the waiting matrices anew, by their maximum-weight matchings."""
     layout, last = layout_of(task.problem), state.progress
-    waits = last.status == _NEEDS_MATCHING
+    waits = last.status == PENDING
     best = match_tile(layout, task.problem.marked_logits(), waits)
     preconditioned = precondition_by_matching(layout, best, keep_negligible)
 
@@ -171,7 +166,7 @@ def _match(task: Task, keep_negligible: bool, state: State) -> State:
     carried = Iterate(messages, last.iterate.col_shift + jnp.round(moved), last.iterate.history)
     iterate = _warm_or_cold(carried, is_promising=(last.age < 0) | (last.sweeps >= _PATIENCE))
 
-    status = jnp.where(preconditioned.offset > -jnp.inf, _ITERATING, _FINISHED).astype(jnp.int32)
+    status = jnp.where(preconditioned.offset > -jnp.inf, ITERATING, NO_MATCHING).astype(jnp.int32)
     progress = last._replace(iterate=iterate, age=jnp.minimum(last.age, 0), status=status)
     return select(waits, State(preconditioned, progress, waits), state)
 
@@ -192,7 +187,7 @@ def _iterate(task: Task, state: State, slots: Slots) -> State:
 
 
 def _is_iterating(progress: Progress) -> Array:
-    return progress.status == _ITERATING
+    return progress.status == ITERATING
 
 
 def _outer_iteration(constants: _Constants, last: Progress) -> Progress:
@@ -203,13 +198,13 @@ def _outer_iteration(constants: _Constants, last: Progress) -> Progress:
 
     graph, terms, _ = absorb(layout, problem.edges, last.iterate, problem.fraction)
     rows, cols = run_sweeps(graph, terms, config.damping, count)
-    residual = stopping.residual(graph, rows, cols)
+    residual = residuals.residual(graph, rows, cols)
     sweeps = last.sweeps + count
-    stops = stopping.should_stop(residual, sweeps, config)
+    status = stopping.status_after(graph, rows, cols, residual, sweeps, config)
+    stops = status != ITERATING
     iterate = next_iterate(graph, rows, cols, last.iterate, last.age, stops)
 
-    status = jnp.where(_has_stalled(layout, residual, sweeps) & ~is_matched, _NEEDS_MATCHING, _ITERATING)
-    status = jnp.where(stops, _FINISHED, status).astype(jnp.int32)
+    status = jnp.where(_has_stalled(layout, residual, sweeps) & ~is_matched & ~stops, PENDING, status)
     # A matrix that is not iterating never reads its history again, which spares selecting that.
     unchanged = last._replace(iterate=last.iterate._replace(history=iterate.history))
     return select(_is_iterating(last), Progress(iterate, last.age + 1, sweeps, residual, status), unchanged)
@@ -235,12 +230,11 @@ def _read_out(task: Task, state: State, outputs: Outputs) -> FixedPoint:
     def if_exists(tree: Tree) -> Tree:
         return map_arrays(lambda x: jnp.where(exists, x, zero_or_nan), tree)
 
-    residual = if_exists(jnp.where(progress.status == _NEEDS_MATCHING, PENDING, progress.residual))
     point = FixedPoint(
         value=jnp.where(exists, problem.offset + value, zero_or_nan - jnp.inf),
-        converged=stopping.has_converged(residual, task.config),
+        status=progress.status,
         iterations=jnp.minimum(progress.sweeps, task.config.max_iter),
-        residual=residual,
+        residual=if_exists(progress.residual),
     )
     if outputs.beliefs:
         point = point._replace(beliefs=if_exists(free_energy.all_beliefs(graph, rows, cols)))

@@ -1,74 +1,27 @@
-"""The stopping rule: a matrix stops once its residual is at most `tol`, or after `max_iter` sweeps.
+"""The stopping rule, for the fast path and the solver alike. To change it, change `_meets_rule`.
 
-    residual = max_i Σ_j |B_ij as the rows have it − B_ij as the columns have it|
-
-The fast path and the solver both take it from `over_rows` and ask `should_stop`. `Solution.converged` is
-`has_converged`.
-
-A matrix without a matching is given a residual of 0. Others rely on the residual being this maximum:
-`fast_path.loosest_tol` and `_is_on_course`, and `solver._has_stalled`. `log_permanent_bounds` and
-`log_permanent_corrected` hold it to the default `tol` themselves, whatever the caller's was.
+Its options are the fields of `Config`. No rule can make a matrix without a matching look solved: see `status_after`.
 """
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxperm._bp.messages import Graph, Incoming, beliefs
-from jaxperm._problem.config import Config
-from jaxperm._problem.layouts import DOMINANT
-from jaxperm._problem.problem import COLS, ROWS, present
-
-# The largest L1 distance of two distributions. A row that has it must keep its matrix from stopping.
-MAX_RESIDUAL = 2.0
-# Sweeps whose normalisers move further than this may have needed a weight that underflowed, so they cannot be the last.
-_MAX_NORMALISER = 1e14
+from jaxperm._bp.config import Config
+from jaxperm._bp.messages import Graph, Incoming
+from jaxperm._problem.problem import present
+from jaxperm._problem.status import CONVERGED, ITERATING, OUT_OF_SWEEPS
 
 
-def has_converged(residual: Array, config: Config) -> Array:
-    return residual <= config.tol
+def status_after(graph: Graph, rows: Incoming, cols: Incoming, residual: Array, sweeps: Array, config: Config) -> Array:
+    """`(batch,)` for a tile, given what the rows and then the columns received in its last sweep.
 
-
-def should_stop(residual: Array, sweeps: Array, config: Config) -> Array:
-    return has_converged(residual, config) | (sweeps >= config.max_iter)
-
-
-def over_rows(by_row: Array) -> Array:
-    """`(batch,)` the residual, from each row's disagreement. Masked rows have 0, as do those that `padding.py` adds."""
-    return by_row.max(0)
-
-
-def belief_gaps(graph: Graph, rows: Incoming, cols: Incoming) -> Array:
-    """`(n, m, batch)` the terms of the residual."""
-    return jnp.abs(beliefs(graph, rows, ROWS) - beliefs(graph, cols, COLS))
-
-
-def residual(graph: Graph, rows: Incoming, cols: Incoming) -> Array:
-    """`(batch,)` the formula above, where a belief that is near 1 on both sides counts by its complements."""
-    layout = graph.layout
-    is_dominant = jnp.minimum(beliefs(graph, rows, ROWS), beliefs(graph, cols, COLS)) > DOMINANT
-    distance = layout.sum(jnp.where(is_dominant, 0, belief_gaps(graph, rows, cols)), ROWS)
-
-    # For each row, the complement that its dominant pair's column has; 0 without such a pair.
-    col_complement = layout.sum(jnp.where(is_dominant, layout.broadcast(present(cols.complement), COLS), 0), ROWS)
-    complement_gap = _complement_gap(present(rows.complement), col_complement, graph.fraction)
-    by_row = jnp.minimum(distance, MAX_RESIDUAL) + jnp.where(col_complement > 0, complement_gap, 0)
-
-    in_range = (rows.normaliser > 1 / _MAX_NORMALISER) & (rows.normaliser < _MAX_NORMALISER)
-    return over_rows(jnp.where(in_range, by_row, MAX_RESIDUAL))
-
-
-def _complement_gap(before: Array, after: Array, fraction: Array | None) -> Array:
-    """Near 1, beliefs agree long before they have settled, so their complements 1 − B must agree too.
-
-    A growing complement counts relatively, since a tiny one would else pass for converged. A shrinking one counts by
-    its square root.
+    The fast path does not look for forbidden pairs, so whatever the rule says, the residual must prove a matching.
     """
-    growth = after / before - 1
-    fall = 2 * (jnp.sqrt(before) - jnp.sqrt(after))
-    if fraction is not None:
-        # Growth then dies away by the factor c in each sweep, which bounds where the complement ends.
-        remaining_nats = jnp.log1p(jnp.maximum(growth, 0)) / jnp.maximum(1 - fraction, 1e-9)
-        remaining_growth = before * (jnp.exp(jnp.minimum(remaining_nats, 30)) - 1)
-        growth = jnp.minimum(growth, remaining_growth)
-        fall *= fraction**4
-    return jnp.abs(before - after) + jnp.maximum(growth, fall)
+    has_converged = _meets_rule(graph, rows, cols, residual, config) & (residual <= present(config.conclusive_residual))
+    status = jnp.where(sweeps >= config.max_iter, OUT_OF_SWEEPS, ITERATING)
+    return jnp.where(has_converged, CONVERGED, status).astype(jnp.int32)
+
+
+def _meets_rule(graph: Graph, rows: Incoming, cols: Incoming, residual: Array, config: Config) -> Array:
+    """A rule on the beliefs themselves can take them from `messages.beliefs`, and reduce them by `graph.layout`."""
+    return residual <= config.tol

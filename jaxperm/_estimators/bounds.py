@@ -15,15 +15,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxperm._bp.config import DEFAULT_TOL, Config, check_config
 from jaxperm._bp.implicit_diff import fixed_point
 from jaxperm._bp.outputs import FixedPoint, Outputs
 from jaxperm._estimators.scaling import scale_by_support, sinkhorn
 from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.checks import check_arguments
-from jaxperm._problem.config import DEFAULT_TOL, Config, check_config
 from jaxperm._problem.diagnostics import warn_if_unconverged
 from jaxperm._problem.problem import ROWS, Problem, safe_log
-from jaxperm._problem.types import ArrayLike, MatrixLike
+from jaxperm._problem.sparse import MatrixLike
+from jaxperm._problem.types import ArrayLike
 from jaxperm._runtime.batching import call_per_item, over_items
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.settings import with_default_settings
@@ -159,6 +160,6 @@ def log_permanent_bounds(
     """
     arguments = check_arguments(weights, from_logits, row_mask, col_mask)
     arguments.require_square("log_permanent_bounds")
-    config = check_config(arguments, "bethe", tol, max_iter, damping, init)
+    config = check_config(arguments, tol, max_iter, damping, init)
     point, enclosure = bethe_and_bounds(arguments, config, Outputs())
-    return warn_if_unconverged(enclosure.bounds, point.converged)
+    return warn_if_unconverged(enclosure.bounds, point.status)

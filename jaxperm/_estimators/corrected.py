@@ -15,16 +15,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxperm._assignment.dulmage_mendelsohn import decompose
+from jaxperm._bp.config import DEFAULT_TOL, check_config
 from jaxperm._bp.laplacian import build_laplacian
 from jaxperm._bp.linear_response import Curvature, find_curvature
 from jaxperm._bp.outputs import FixedPoint, Outputs
 from jaxperm._estimators.bounds import Enclosure, bethe_and_bounds
 from jaxperm._problem.checks import check_arguments
-from jaxperm._problem.config import DEFAULT_TOL, check_config
 from jaxperm._problem.diagnostics import warn_if_unconverged
 from jaxperm._problem.layouts import Dense
 from jaxperm._problem.problem import Edges, present
-from jaxperm._problem.types import ArrayLike, MatrixLike
+from jaxperm._problem.sparse import MatrixLike
+from jaxperm._problem.types import ArrayLike
 from jaxperm._runtime.batching import call_per_item, over_items
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.settings import with_default_settings
@@ -156,6 +157,6 @@ def log_permanent_corrected(
     """
     arguments = check_arguments(weights, from_logits, row_mask, col_mask)
     arguments.require_square("log_permanent_corrected")
-    config = check_config(arguments, "bethe", tol, max_iter, damping, init)
+    config = check_config(arguments, tol, max_iter, damping, init)
     point, enclosure = bethe_and_bounds(arguments, config, Outputs(beliefs=True))
-    return warn_if_unconverged(_corrected(point, enclosure), point.converged)
+    return warn_if_unconverged(_corrected(point, enclosure), point.status)

@@ -21,7 +21,8 @@ from jaxperm._problem.arrays import as_count, as_key, is_readable
 from jaxperm._problem.checks import check_arguments
 from jaxperm._problem.diagnostics import first_of, warn
 from jaxperm._problem.problem import Edges, Problem, nan_unless
-from jaxperm._problem.types import ArrayLike, MatrixLike
+from jaxperm._problem.sparse import MatrixLike
+from jaxperm._problem.types import ArrayLike
 from jaxperm._runtime.batching import for_each_with_key
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.custom_jvp import with_custom_jvp

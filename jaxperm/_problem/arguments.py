@@ -97,6 +97,21 @@ class Arguments:
         cols = jnp.broadcast_to(True if self.col_mask is None else self.col_mask, (*batch, m))
         return rows, cols
 
+    def pair_masks(self) -> list[np.ndarray]:
+        """Which pairs take part, as arrays that broadcast against the weights. For concrete masks and indices."""
+        masks = {ROWS: self.row_mask, COLS: self.col_mask}
+        given = {side: np.asarray(mask) for side, mask in masks.items() if mask is not None and self.shape[side]}
+        if self.pattern is None:
+            return [np.expand_dims(mask, -1 - side) for side, mask in given.items()]
+
+        batch = self.batch_shape
+        pattern = map_arrays(lambda index: np.broadcast_to(np.asarray(index), (*batch, *self.pair_shape)), self.pattern)
+        by_pair = [np.asarray(sparse_input.in_range(pattern))]
+        for side, mask in given.items():
+            index = np.clip(pattern.index(side), 0, self.shape[side] - 1)
+            by_pair.append(np.take_along_axis(np.broadcast_to(mask, (*batch, self.shape[side])), index, -1))
+        return by_pair
+
     def broadcast_to(self, batch: tuple[int, ...]) -> "Arguments":
         """With these leading axes on every array."""
 
@@ -207,13 +222,12 @@ class Arguments:
             return problem
         one = 0 if self.from_logits else 1
 
-        def rank_in_padding(unmatched: Array) -> Array:
-            """1, 2, 3 and so on for the padded lines, and 0 for the others."""
-            is_padding = unmatched == one
+        def rank_in_padding(mask: Array) -> Array:
+            """1, 2, 3 and so on for the padded lines, and 0 for the others. An empty matrix has one such line."""
+            is_padding = ~mask if mask.shape[-1] else _append(mask, True)
             return jnp.where(is_padding, jnp.cumsum(is_padding, -1), 0)
 
-        row_rank = rank_in_padding(problem.edges.rows)
-        col_rank = rank_in_padding(problem.edges.cols)
+        row_rank, col_rank = map(rank_in_padding, self.masks())
         is_forced = (row_rank[..., :, None] == col_rank[..., None, :]) & (row_rank[..., :, None] > 0)
         is_square = (row_rank.max(-1) == col_rank.max(-1))[..., None, None]
         pairs = jnp.where(is_forced, one, problem.edges.pairs) + nan_unless(is_square, self.weights.dtype)

@@ -11,8 +11,9 @@ from jaxperm._problem import arrays, sparse_input
 from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.arrays import AnyArray
 from jaxperm._problem.infeasibility import warn_if_infeasible
-from jaxperm._problem.problem import COLS, MAX_COPIES, ROWS, Pattern, forbidden, present
-from jaxperm._problem.types import ArrayLike, MatrixLike
+from jaxperm._problem.problem import COLS, MAX_COPIES, forbidden, present
+from jaxperm._problem.sparse import MatrixLike
+from jaxperm._problem.types import ArrayLike
 from jaxperm._runtime.trees import map_arrays
 
 
@@ -136,10 +137,11 @@ def _with_counts(given: Arguments, counts: AnyArray) -> Arguments:
 
 def _check_entries(name: str, given: Arguments, lowest: float, highest: float, reason: Callable[[float], str]) -> None:
     """Hold the weights of pairs and of unmatched lines within a closed range, wherever no mask leaves them out."""
-    if given.pattern is None:
-        arrays.check_entries(name, given.weights, _dense_pair_masks(given), lowest, highest, reason)
-    elif (masks := _sparse_pair_masks(given, given.pattern)) is not None:
-        arrays.check_entries(f"the stored {name}", given.weights, masks, lowest, highest, reason)
+    may_be_left_out = given.is_masked or _is_bcoo(given)
+    if not may_be_left_out or arrays.is_readable(given.row_mask, given.col_mask, given.pattern):
+        masks = given.pair_masks() if may_be_left_out else []
+        stored = "" if given.pattern is None else "the stored "
+        arrays.check_entries(stored + name, given.weights, masks, lowest, highest, reason)
 
     for field, unmatched, mask in (
         ("unmatched_rows", given.unmatched_rows, given.row_mask),
@@ -147,34 +149,6 @@ def _check_entries(name: str, given: Arguments, lowest: float, highest: float, r
     ):
         if unmatched is not None:
             arrays.check_entries(field, unmatched, [] if mask is None else [mask], lowest, highest, reason)
-
-
-def _dense_pair_masks(given: Arguments) -> list[AnyArray]:
-    """Which pairs count, as arrays that broadcast against the weights."""
-    masks = []
-    if given.row_mask is not None:
-        masks.append(given.row_mask[..., :, None])
-    if given.col_mask is not None:
-        masks.append(given.col_mask[..., None, :])
-    return masks
-
-
-def _sparse_pair_masks(given: Arguments, pattern: Pattern) -> list[AnyArray] | None:
-    """Which listed pairs count, as arrays that broadcast against the weights. None if that depends on traced values."""
-    if not (given.is_masked or _is_bcoo(given)):
-        return []
-    if not arrays.is_readable(given.row_mask, given.col_mask, pattern):
-        return None
-
-    batch = given.batch_shape
-    masks = [sparse_input.in_range(pattern)]
-    for side, mask in ((ROWS, given.row_mask), (COLS, given.col_mask)):
-        size = given.shape[side]
-        if mask is not None and size > 0:
-            index = np.clip(pattern.index(side), 0, size - 1)
-            index = np.broadcast_to(index, (*batch, *given.pair_shape))
-            masks.append(np.take_along_axis(np.broadcast_to(mask, (*batch, size)), index, -1))
-    return masks
 
 
 def _is_bcoo(given: Arguments) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxperm._problem import arrays
 from jaxperm._problem.arrays import AnyArray
+from jaxperm._problem.status import has_succeeded
 
 Result = TypeVar("Result")
 
@@ -16,10 +17,10 @@ class ConvergenceWarning(RuntimeWarning):
     """A result on concrete input may be inaccurate: sweeps stopped at `max_iter`, or too few random draws counted."""
 
 
-def warn_if_unconverged(result: Result, converged: AnyArray) -> Result:
+def warn_if_unconverged(result: Result, status: AnyArray) -> Result:
     """The result, after a warning if it is concrete and some matrix did not converge."""
-    if arrays.is_readable(converged):
-        failed = ~np.asarray(converged)
+    if arrays.is_readable(status):
+        failed = ~np.asarray(has_succeeded(np.asarray(status)))
         if failed.any():
             warn_unconverged(int(np.count_nonzero(failed)), failed.size, first_of(failed))
     return result

@@ -1,5 +1,7 @@
 """Warnings for input that can be seen to have no matching: too few partners, or a line without an allowed pair."""
 
+import functools
+
 import jax
 import numpy as np
 
@@ -7,8 +9,6 @@ from jaxperm._problem import arrays
 from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.diagnostics import first_of, warn
 from jaxperm._problem.problem import COLS, MAX_COPIES, ROWS, SIDES, forbidden
-from jaxperm._problem.sparse_input import in_range
-from jaxperm._runtime.trees import map_arrays
 
 _NAMES = {ROWS: "row", COLS: "column"}
 _OPTIONS = {ROWS: "unmatched_rows", COLS: "unmatched_cols"}
@@ -24,11 +24,7 @@ def _warn_of_surplus(given: Arguments) -> bool:
     if given.unmatched_rows is None and given.unmatched_cols is None:
         return False
     for side in SIDES:
-        unmatched = getattr(given, _OPTIONS[side])
-        if not arrays.is_readable(unmatched):
-            continue
-        is_required = True if unmatched is None else np.asarray(unmatched) == forbidden(given.from_logits)
-        fewest = (_copies(given, side, if_traced=False) * is_required).sum(-1)
+        fewest = _required_copies(given, side).sum(-1)
         most = _copies(given, 1 - side, if_traced=True).sum(-1)
         fewest, most = np.broadcast_arrays(fewest, most)
         is_short = fewest > most
@@ -42,6 +38,19 @@ def _warn_of_surplus(given: Arguments) -> bool:
             )
             return True
     return False
+
+
+def _required_copies(given: Arguments, side: int) -> np.ndarray:
+    """Of each line, those that are known to need a partner. Without unmatched weights, the smaller side's all do."""
+    copies, unmatched = _copies(given, side, if_traced=False), getattr(given, _OPTIONS[side])
+    if not arrays.is_readable(unmatched):
+        return np.zeros_like(copies)
+    if unmatched is not None:
+        return np.asarray(copies * (np.asarray(unmatched) == forbidden(given.from_logits)))
+    if getattr(given, _OPTIONS[1 - side]) is not None:
+        return copies
+    others = _copies(given, 1 - side, if_traced=False)
+    return np.asarray(copies * (copies.sum(-1, keepdims=True) <= others.sum(-1, keepdims=True)))
 
 
 def _copies(given: Arguments, side: int, if_traced: bool) -> np.ndarray:
@@ -64,12 +73,14 @@ def _warn_of_empty_lines(given: Arguments) -> None:
         if least > given.absent:
             return
 
-    masks = [_mask(given, side) for side in SIDES]
+    with jax.ensure_compile_time_eval():
+        is_allowed = np.asarray(arrays.numpy_if_on_cpu(given.weights) > given.absent)
+    is_allowed = functools.reduce(np.logical_and, given.pair_masks(), is_allowed)
     for side, name in _NAMES.items():
-        is_required = masks[side] & _must_be_matched(given, masks, side)
+        is_required = _required_copies(given, side) > 0
         if not is_required.any():
             continue
-        is_empty = is_required & ~_has_partner(given, masks[1 - side], side)
+        is_empty = is_required & ~_has_pair(given, is_allowed, side)
         if is_empty.any():
             *matrix, line = np.argwhere(is_empty)[0].tolist()
             of_matrix = f" of matrix {matrix}" if matrix else ""
@@ -82,40 +93,11 @@ def _warn_of_empty_lines(given: Arguments) -> None:
             return
 
 
-def _mask(given: Arguments, side: int) -> np.ndarray:
-    """`Arguments.masks` for one side, on the host."""
-    mask = given.col_mask if side == COLS else given.row_mask
-    return np.broadcast_to(True if mask is None else np.asarray(mask), (*given.batch_shape, given.shape[side]))
-
-
-def _must_be_matched(given: Arguments, masks: list[np.ndarray], side: int) -> np.ndarray:
-    """It broadcasts against the side's lines. Without unmatched weights, the smaller side is matched in full."""
-    unmatched = given.unmatched_rows, given.unmatched_cols
-    if unmatched[side] is not None:
-        return np.asarray(np.asarray(unmatched[side]) == forbidden(given.from_logits))
-    if unmatched[1 - side] is not None:
-        return np.asarray(True)
-    copies = 1 if given.col_counts is None else np.asarray(given.col_counts)
-    sizes = masks[ROWS].sum(-1, keepdims=True), (masks[COLS] * copies).sum(-1, keepdims=True)
-    return np.asarray(sizes[side] <= sizes[1 - side])
-
-
-def _has_partner(given: Arguments, other_mask: np.ndarray, side: int) -> np.ndarray:
-    """Which lines of a side have an allowed pair with a line that the other side's mask keeps."""
-    with jax.ensure_compile_time_eval():
-        is_allowed = np.asarray(arrays.numpy_if_on_cpu(given.weights) > given.absent)
+def _has_pair(given: Arguments, is_allowed: np.ndarray, side: int) -> np.ndarray:
     if given.pattern is None:
-        is_allowed = is_allowed & np.expand_dims(other_mask, -2 + side)
         return np.asarray(is_allowed.any(-1 - side))
-
-    shape = (*given.batch_shape, *given.pair_shape)
-    pattern = map_arrays(lambda index: np.broadcast_to(np.asarray(index), shape), given.pattern)
-    is_inside = np.asarray(in_range(pattern))
-    partners = np.where(is_inside, pattern.index(1 - side), 0)
-    is_allowed = is_allowed & is_inside & np.take_along_axis(other_mask, partners, -1)
-
     *matrices, _ = np.nonzero(is_allowed)
-    lines = np.asarray(pattern.index(side))[is_allowed]
-    has_partner = np.zeros((*given.batch_shape, given.shape[side]), bool)
-    has_partner[(*matrices, lines)] = True
-    return has_partner
+    lines = np.broadcast_to(np.asarray(given.pattern.index(side)), is_allowed.shape)[is_allowed]
+    has_pair = np.zeros((*given.batch_shape, given.shape[side]), bool)
+    has_pair[(*matrices, lines)] = True
+    return has_pair

@@ -11,7 +11,6 @@ from jax import Array
 from jaxperm._problem import arrays
 from jaxperm._problem.arguments import SIDE_OF_FIELD, Arguments
 from jaxperm._problem.arrays import AnyArray
-from jaxperm._problem.config import Config
 from jaxperm._problem.problem import COLS, ROWS, Pattern
 
 # Up to these sizes a call is mostly overhead, so padding costs little. Larger stacks seldom change their shape.
@@ -21,49 +20,17 @@ _MAX_MATRICES = 16
 _MAX_ENTRIES = 2**20
 
 
-@dataclasses.dataclass(frozen=True)
-class Padding:
-    """`arguments` are what to solve. The methods pad what goes with them, and crop the results."""
-
-    arguments: Arguments
-    original: Arguments
-
-    def config(self, config: Config) -> Config:
-        if config.init is None or self.arguments is self.original:
-            return config
-        init = np.asarray(config.init)
-        init = np.pad(init, _pad_widths(init, self.arguments.pair_shape), mode="edge")
-        return dataclasses.replace(config, init=init)
-
-    def assignment(self, assignment: AnyArray) -> AnyArray:
-        """A column of the padding is masked, and so as wrong as one out of range."""
-        if self.arguments is self.original:
-            return assignment
-        return _pad(assignment, (self.arguments.shape[ROWS],), -1)
-
-    def crop_pairs(self, pairs: Array) -> Array:
-        return _crop(pairs, self.original.result_shape)
-
-    def crop_line(self, line: Array, side: int) -> Array:
-        return _crop(line, (self.original.shape[side],))
-
-
-def pad(given: Arguments, *others: object, allowed: bool = True) -> Padding:
-    """Pad if that is allowed and worthwhile, and if `others` are concrete too."""
+def pad_if_small(given: Arguments, *others: object) -> Arguments:
+    """The arguments themselves, unless padding is worthwhile and they and `others` are concrete."""
     n, m = given.shape
     shape = _bucket(n, _LEAST_SIDE), _bucket(m, _LEAST_SIDE)
     pair_shape = shape if given.pattern is None else (_bucket(given.pair_shape[0], _LEAST_EDGES),)
 
     is_movable = all(_is_movable(array) for array in jax.tree.leaves((given, others)))
     is_checked = given.listing is None or given.listing.is_checked
-    if allowed and is_movable and is_checked and _is_small(given, shape, pair_shape):
-        return Padding(_pad_arguments(given, shape, pair_shape), given)
-    return Padding(given, given)
-
-
-def pad_for(config: Config, given: Arguments, *others: object) -> Padding:
-    """The exact method is not padded, since each padded line would double its cost."""
-    return pad(given, config, *others, allowed=not config.is_exact)
+    if is_movable and is_checked and _is_small(given, shape, pair_shape):
+        return _pad_arguments(given, shape, pair_shape)
+    return given
 
 
 def _is_movable(array: object) -> bool:
@@ -87,18 +54,18 @@ def _bucket(size: int, least: int) -> int:
 
 def _pad_arguments(given: Arguments, shape: tuple[int, int], pair_shape: tuple[int, ...]) -> Arguments:
     """The new rows and columns are masked, so the result always has both masks."""
-    fields: dict[str, Any] = {"weights": _pad(given.weights, pair_shape, given.absent)}
+    fields: dict[str, Any] = {"weights": pad(given.weights, pair_shape, given.absent)}
     for name, side in SIDE_OF_FIELD.items():
         line = getattr(given, name)
         if line is None and name in ("row_mask", "col_mask"):
             line = True
         if line is not None:
             line = np.broadcast_to(line, (*given.batch_shape, given.shape[side]))
-            fields[name] = _pad(line, (shape[side],), 0)
+            fields[name] = pad(line, (shape[side],), 0)
 
     if given.pattern is not None:
-        rows = _pad(given.pattern.rows, pair_shape, -1)
-        cols = _pad(given.pattern.cols, pair_shape, -1)
+        rows = pad(given.pattern.rows, pair_shape, -1)
+        cols = pad(given.pattern.cols, pair_shape, -1)
         # An index that was out of range must stay so in the larger shape.
         rows = np.where(rows < given.shape[ROWS], rows, -1)
         cols = np.where(cols < given.shape[COLS], cols, -1)
@@ -106,9 +73,14 @@ def _pad_arguments(given: Arguments, shape: tuple[int, int], pair_shape: tuple[i
     return dataclasses.replace(given, **fields)
 
 
-def _pad(array: AnyArray, shape: tuple[int, ...], fill: float) -> np.ndarray:
+def pad(array: AnyArray, shape: tuple[int, ...], fill: float) -> np.ndarray:
     array = np.asarray(array)
     return np.pad(array, _pad_widths(array, shape), constant_values=fill)
+
+
+def pad_with_edge(array: AnyArray, shape: tuple[int, ...]) -> np.ndarray:
+    array = np.asarray(array)
+    return np.pad(array, _pad_widths(array, shape), mode="edge")
 
 
 def _pad_widths(array: np.ndarray, shape: tuple[int, ...]) -> list[tuple[int, int]]:
@@ -118,9 +90,9 @@ def _pad_widths(array: np.ndarray, shape: tuple[int, ...]) -> list[tuple[int, in
     return [(0, 0)] * batch_ndim + widths
 
 
-def _crop(array: Array, shape: tuple[int, ...]) -> Array:
+def crop(array: Array, shape: tuple[int, ...]) -> Array:
     """On the host, since slicing on the device compiles a program for each shape."""
-    if array.shape[-len(shape) :] == shape:
+    if not shape or array.shape[-len(shape) :] == shape:
         return array
     batch_ndim = array.ndim - len(shape)
     window = (slice(None),) * batch_ndim + tuple(slice(size) for size in shape)

@@ -16,9 +16,11 @@ from jaxperm._problem.types import ArrayLike
 from jaxperm._runtime.export import register_node
 
 if TYPE_CHECKING:
+    from jax.experimental.sparse import BCOO, BCSR
     from scipy.sparse import sparray, spmatrix
 
 SciPyMatrix: TypeAlias = Union["sparray", "spmatrix"]
+MatrixLike: TypeAlias = Union[ArrayLike, "Sparse", "BCOO", "BCSR", SciPyMatrix]  # a dense or sparse stack
 
 MAX_DENSE_ENTRIES = 2**28  # of one matrix: a gibibyte in float32
 

@@ -16,8 +16,7 @@ from jax import Array
 from jaxperm._problem import arrays
 from jaxperm._problem.arrays import AnyArray
 from jaxperm._problem.problem import Pattern, nan_unless
-from jaxperm._problem.sparse import Listing, SciPyMatrix, Sparse, first_listings, is_scipy
-from jaxperm._problem.types import MatrixLike
+from jaxperm._problem.sparse import Listing, MatrixLike, SciPyMatrix, Sparse, first_listings, is_scipy
 from jaxperm._runtime.batching import call_per_item, over_items
 from jaxperm._runtime.trees import map_arrays
 

@@ -1,15 +1,9 @@
-"""What the public functions accept."""
+"""What the public functions accept as an array. `sparse.py` adds the sparse matrices."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, Union
+from typing import Any, Protocol, TypeAlias
 
 import jax
-
-if TYPE_CHECKING:
-    from jax.experimental.sparse import BCOO, BCSR
-    from scipy.sparse import sparray, spmatrix
-
-    from jaxperm._problem.sparse import Sparse
 
 
 class SupportsArray(Protocol):
@@ -26,5 +20,3 @@ class SupportsJaxArray(Protocol):
 
 # An array, a number, nested lists of those, or an object that converts to an array.
 ArrayLike: TypeAlias = jax.typing.ArrayLike | SupportsArray | SupportsJaxArray | Sequence["ArrayLike"]
-# A dense or sparse stack of matrices.
-MatrixLike: TypeAlias = Union[ArrayLike, "Sparse", "BCOO", "BCSR", "sparray", "spmatrix"]

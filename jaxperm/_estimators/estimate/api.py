@@ -10,13 +10,14 @@ import numpy as np
 from jax import Array
 
 from jaxperm._estimators.estimate.guided import guided_estimate, refusing_derivative
-from jaxperm._estimators.exact.api import exact_value_and_beliefs
+from jaxperm._estimators.exact.problems import exact_value_and_beliefs
 from jaxperm._problem import arrays
 from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.checks import check_arguments
 from jaxperm._problem.diagnostics import first_of, warn
 from jaxperm._problem.problem import Edges, Pattern, Problem, nan_unless
-from jaxperm._problem.types import ArrayLike, MatrixLike
+from jaxperm._problem.sparse import MatrixLike
+from jaxperm._problem.types import ArrayLike
 from jaxperm._runtime.compilation import compiled, is_eager
 from jaxperm._runtime.settings import with_default_settings
 

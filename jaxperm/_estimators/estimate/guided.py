@@ -15,13 +15,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxperm._bp.config import check_stopping
 from jaxperm._bp.implicit_diff import fixed_point
 from jaxperm._bp.log_domain import beliefs_and_duals
 from jaxperm._bp.outputs import Outputs
 from jaxperm._estimators.estimate.dispatch import estimate_one
 from jaxperm._estimators.estimate.frontier import TAPE_BYTES
 from jaxperm._estimators.estimate.replicates import RandomEstimate
-from jaxperm._problem.config import check_stopping
 from jaxperm._problem.layouts import layout_of, shifted
 from jaxperm._problem.problem import Edges, Problem, nan_unless, per_matrix, present
 from jaxperm._runtime.batching import for_each_with_key, over_items

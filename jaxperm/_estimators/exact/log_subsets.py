@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.nn import logsumexp
 
+from jaxperm._estimators.exact.subsets import moved
 from jaxperm._problem.problem import Edges, nan_unless
 
 # A finite stand-in for -inf, whose sums have derivatives. Whatever ends below half of it cannot happen.
@@ -49,12 +50,5 @@ def log_marginals(logits: Edges) -> Edges:
 
 def _choices(table: Array, by_row: Array, unmatched: Array, is_forward: bool) -> Array:
     """`(n + 1, 2^n)`: a column takes each row, or stays unmatched."""
-    takes = [by_row[row] + _moved(table, row, is_forward) for row in range(len(by_row))]
+    takes = [by_row[row] + moved(table, row, is_forward, _NEVER) for row in range(len(by_row))]
     return jnp.maximum(jnp.stack([*takes, unmatched + table]), _NEVER)
-
-
-def _moved(table: Array, row: int, is_forward: bool) -> Array:
-    """For each set of rows, the table's entry for that set without `row` going forwards, and with it going back."""
-    halves = table.reshape(-1, 2, 2**row)
-    part, padding = (halves[:, :1], (1, 0)) if is_forward else (halves[:, 1:], (0, 1))
-    return jnp.pad(part, ((0, 0), padding, (0, 0)), constant_values=_NEVER).reshape(-1)

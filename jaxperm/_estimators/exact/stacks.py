@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxperm._assignment.max_weight import reduce_by_duals
+from jaxperm._assignment.reduction import reduce_by_duals
 from jaxperm._estimators.exact import glynn, log_subsets, subsets, tiny
 from jaxperm._estimators.scaling import scale_by_duals, scale_square_stack
 from jaxperm._problem.problem import Edges, Problem, nan_unless, per_matrix

@@ -110,6 +110,13 @@ def normalise_rows(weights: Edges) -> tuple[Edges, Array]:
     return Edges(weights.pairs / totals[:, None], weights.rows / totals, weights.cols), jnp.log(totals).sum()
 
 
+def moved(table: Array, row: int, is_forward: bool, fill: float) -> Array:
+    """For each set of rows, the table's entry for that set without `row` going forwards, and with it going back."""
+    halves = table.reshape(-1, 2, 2**row)
+    part, padding = (halves[:, :1], (1, 0)) if is_forward else (halves[:, 1:], (0, 1))
+    return jnp.pad(part, ((0, 0), padding, (0, 0)), constant_values=fill).reshape(-1)
+
+
 def partial_tables(weights: Edges) -> tuple[Array, Array]:
     """Go through the columns of one matrix with slack, keeping the weight of each set of rows used so far.
 
@@ -122,8 +129,7 @@ def partial_tables(weights: Edges) -> tuple[Array, Array]:
         pairs, unmatched = column
         total = unmatched * table
         for i in range(n):
-            without = table.reshape(-1, 2, 2**i)[:, :1]
-            total += pairs[i] * jnp.pad(without, ((0, 0), (1, 0), (0, 0))).reshape(-1)
+            total += pairs[i] * moved(table, i, True, 0)
         return total, table
 
     empty = jnp.zeros_like(weights.pairs, shape=2**n).at[0].set(_HEADROOM)

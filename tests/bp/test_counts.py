@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import linear_sum_assignment
-from scipy.special import gammaln, logsumexp
+from scipy.special import entr, gammaln, logsumexp, softmax
 
 import jaxperm
 from jaxperm import Matching, Sparse
@@ -207,3 +208,36 @@ def test_traced_counts_that_are_no_counts_spoil_their_matrix_alone():
     assert_allclose(values, [np.log(5), np.nan, np.nan, 0], atol=1e-5)
     with pytest.raises(TypeError, match="col_counts must be concrete"):
         jax.jit(lambda counts: jaxperm.marginals(np.ones((1, 2)), method="exact", col_counts=counts))(np.ones(2))
+
+
+@pytest.mark.parametrize("count", [10**6, 3 * 10**8])
+@pytest.mark.parametrize("unmatched", [0.0, -2.5])
+@pytest.mark.parametrize("fraction", [1.0, 0.8])
+def test_with_ample_copies_the_rows_choose_apart(count, unmatched, fraction, rng):
+    logits, other, direction = np.float32(3 * rng.normal(size=(3, 6, 3)))
+    options = {"col_counts": [count] * 3, "unmatched_cols": unmatched, "fraction": fraction}
+    own, p, q = Matching(logits, **options), softmax(np.float64(logits), 1), softmax(np.float64(other), 1)
+    surplus = 6 * (1 - fraction) / 2  # a row's terms in c: −c for its pairs, and (1 + c) / 2 for the copy that it takes
+    if not unmatched:
+        assert_allclose(own.log_partition(), logsumexp(logits, 1).sum() + 6 * np.log(count) + surplus, atol=1e-3)
+    assert_allclose(own.log_prob(np.zeros(6, int)), np.log(p[:, 0]).sum() - surplus, atol=1e-3)
+    assert_allclose(own.entropy(), entr(p).sum() + 6 * np.log(count) + surplus, atol=1e-3)
+    assert_allclose(own.kl_divergence(Matching(other, **options)), (p * np.log(p / q)).sum(), atol=1e-3)
+    change = jax.jvp(lambda x: Matching(x, **options).marginals(), (logits,), (direction,))[1]
+    assert_allclose(change, p * (direction - (p * direction).sum(1, keepdims=True)), atol=1e-4)
+
+
+@pytest.mark.parametrize("count", [3, 10, 17, 40])
+def test_the_ways_to_choose_copies_are_right_in_float64(count, x64):
+    got = Matching(np.zeros((3, 2)), "exact", col_counts=[count] * 2).log_prob([0, 0, 1])
+    assert_allclose(got, np.log(math.perm(count, 2) * count / math.perm(2 * count, 3)), atol=1e-12, rtol=0)
+
+
+def test_counts_have_the_repeated_matrixs_derivatives_but_at_a_zero_between_blocks(rng):
+    weights = np.float32(rng.uniform(size=(200, 4, 2)) * (rng.random((200, 4, 2)) > 0.2))
+    counted = jax.grad(lambda w: jaxperm.log_permanent(w, col_counts=[2, 2], fraction=0.8).sum())(weights)
+    repeated = jax.grad(lambda w: jaxperm.log_permanent(w.repeat(2, -1), fraction=0.8).sum())(weights)
+    is_one_block = ((weights == 0).sum(1) < 2).all(-1)
+    is_defined = (weights > 0) | is_one_block[:, None, None]
+    assert (weights[is_defined] == 0).any() and np.isfinite(counted).all()
+    assert_allclose(counted[is_defined], repeated[is_defined], 1e-2, 1e-3)

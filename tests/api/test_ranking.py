@@ -101,3 +101,19 @@ def test_the_divergences_gradients_match_differences(rng):
 def test_unlike_distributions_have_no_divergence(name, other):
     with pytest.raises(ValueError, match=name):
         Matching(np.zeros((2, 2))).kl_divergence(Matching(np.zeros((2, 2)), **other))
+
+
+def test_the_divergence_from_a_wider_mask_is_the_log_of_its_extra_weight(rng):
+    logits, options = rng.normal(size=(4, 3)), {"col_counts": [2, 2, 2], "unmatched_cols": [0.3, -1.0, 0.5]}
+    narrow, wide = (
+        Matching(logits, "exact", col_mask=[True, True, False], **options),
+        Matching(logits, "exact", **options),
+    )
+    expected = wide.log_partition() - narrow.log_partition() - 2 * 0.5  # both copies of the last column stay unmatched
+    assert_allclose([narrow.kl_divergence(wide), jax.jit(Matching.kl_divergence)(narrow, wide)], expected, atol=1e-4)
+    assert wide.kl_divergence(narrow) == np.inf
+
+
+def test_the_best_one_needs_no_jit():
+    with jax.disable_jit():
+        assert Matching(np.float32([[0, 2], [1, 0]])).top_k(1).assignments.tolist() == [[1, 0]]

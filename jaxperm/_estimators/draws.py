@@ -8,21 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxperm._api.assignments import from_columns
-from jaxperm._api.ranking import best_assignment
-from jaxperm._assignment.max_weight import max_weight_matching
-from jaxperm._assignment.primal_dual import UNMATCHED
+from jaxperm._assignment.max_weight import best_assignment, max_weight_matching
+from jaxperm._assignment.primal_dual import UNMATCHED, from_columns
 from jaxperm._bp.preconditioning import precondition_by_matching
 from jaxperm._estimators.exact import subsets
 from jaxperm._estimators.exact.copies import columns_of_copies, repeated
 from jaxperm._estimators.proposal import build_proposal, draw
 from jaxperm._estimators.scaling import scale_by_duals, scale_by_support
-from jaxperm._problem.arguments import Arguments
-from jaxperm._problem.config import Config
 from jaxperm._problem.layouts import layout_of
 from jaxperm._problem.problem import Problem
 from jaxperm._runtime.batching import for_each_with_key
-from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.trees import map_arrays
 
 # An approximate draw is resampled from this many proposals; its bias falls as the reciprocal.
@@ -30,26 +25,21 @@ _PROPOSALS_PER_DRAW = 64
 _DRAWS_AT_ONCE = 8
 
 
-@functools.partial(compiled, static_argnames="shape")
-def sample(key: Array, arguments: Arguments, config: Config, shape: tuple[int, ...]) -> Array:
-    """`(*shape, ..., n)` assignments."""
-    batch = arguments.batch_shape
-    n, m = arguments.shape
-    count = math.prod(shape)
-    if 0 in (n, m, count):
-        return jnp.full((*shape, *batch, n), UNMATCHED, jnp.int32)
+def exact_draws(key: Array, problem: Problem, count: int, copies: int) -> Array:
+    """`(..., count, n)` for a dense problem. `copies` is the most that the counts of a matrix add up to, or 0."""
+    n, m = problem.shape
+    width = copies or m
+    sampler = functools.partial(_exact_draws, count=count, copies=copies)
+    return for_each_with_key(sampler, key, problem, problem.batch_shape, max(n, width) * (2 ** min(n, width) + count))
 
-    problem = lax.stop_gradient(arguments).problem().dense()
-    if config.is_exact:
-        sampler = functools.partial(_exact_draws, count=count, copies=config.copies)
-        width = config.copies or m
-        entries_each = max(n, width) * (2 ** min(n, width) + count)
-    else:
-        sampler = functools.partial(_approximate_draws, count=count)
-        width = n if problem.counts is None else m
-        entries_each = max(n, m) * (width + _DRAWS_AT_ONCE * _PROPOSALS_PER_DRAW)
-    assignments = for_each_with_key(sampler, key, problem, batch, entries_each)
-    return jnp.moveaxis(assignments, -2, 0).reshape(*shape, *batch, n)
+
+def approximate_draws(key: Array, problem: Problem, count: int) -> Array:
+    """`(..., count, n)` for a dense problem."""
+    n, m = problem.shape
+    width = n if problem.counts is None else m
+    entries_each = max(n, m) * (width + _DRAWS_AT_ONCE * _PROPOSALS_PER_DRAW)
+    sampler = functools.partial(_approximate_draws, count=count)
+    return for_each_with_key(sampler, key, problem, problem.batch_shape, entries_each)
 
 
 def _exact_draws(key: Array, problem: Problem, count: int, copies: int) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from jax.experimental.sparse import BCOO
+from jax.experimental.sparse import BCOO, BCSR
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxperm
@@ -171,3 +171,35 @@ def test_a_belief_of_just_three_quarters_is_no_edge_case(rng):
     values = np.pad(scales * np.float32([3, 1]), ((0, 0), (0, 34)))
     solution = jaxperm.solve(Sparse(values, 0, np.arange(36), (1, 36)))
     assert_allclose(solution.log_permanent, np.log(4 * scales[:, 0]), atol=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["matrix", "array"])
+@pytest.mark.parametrize("form", ["coo", "csr", "csc", "lil", "dok", "dia", "bsr"])
+def test_each_scipy_format_keeps_a_stored_zero_and_adds_no_pair(form, kind):
+    band = np.abs(np.subtract.outer(np.arange(4), np.arange(4)))
+    rows, cols = np.nonzero(band < 2)
+    stored = scipy.sparse.coo_array((5.0 * band[rows, cols], (rows, cols)))
+    if form == "dia":
+        stored = scipy.sparse.dia_array(([[5.0] * 4, [0.0] * 4, [5.0] * 4], [-1, 0, 1]), (4, 4))
+    matrix = getattr(scipy.sparse, f"{form}_{kind}")(stored, **({"blocksize": (1, 1)} if form == "bsr" else {}))
+    listed = Sparse.from_scipy(matrix)
+    assert_array_equal([listed.rows, listed.cols, listed.values], [rows, cols, 5 * band[rows, cols]])
+    assert_allclose(jaxperm.set_loss(matrix, 0.1), 0, atol=1e-3)
+
+
+@pytest.mark.parametrize("kind", [scipy.sparse.bsr_matrix, scipy.sparse.bsr_array])
+def test_the_filler_of_a_block_is_no_pair(kind):
+    assert_allclose(jaxperm.set_loss(kind(3 * np.eye(4), blocksize=(2, 2)), 0.1), 12, atol=1e-3)
+
+
+@pytest.mark.parametrize("weight", [1e-50, 1e50])
+def test_an_unmatched_weight_beyond_float32_beside_any_form(weight):
+    twice = BCOO((jnp.array([1.0, 2, 5, 7]), jnp.array([[0, 0], [0, 0], [1, 1], [2, 3]])), shape=(2, 3))
+    dense = twice.todense()
+    for form in (twice, BCSR.fromdense(dense), dense.astype(jnp.bfloat16), dense.astype(jnp.float16)):
+        assert_allclose(jaxperm.log_permanent(form, unmatched_cols=weight), np.log(15 * weight), atol=1e-4)
+
+
+def test_an_index_beyond_int32_is_shown_as_given():
+    with pytest.raises(ValueError, match=r"\(4294967296, 1\), out of range"):
+        jaxperm.solve(Sparse([1.0, 1.0], [0, 2**32], [0, 1], (2, 2)))

@@ -233,3 +233,11 @@ def test_square_only_estimators_take_square_submatrices(function, rng):
 def test_square_only_estimators_take_empty_input(function):
     assert abs(function(np.ones((0, 0)))[0]) < 1e-5
     assert function(np.ones((0, 3, 3)))[0].shape == (0,)
+
+
+@pytest.mark.parametrize("options", [{}, {"unmatched_rows": 1.0}], ids=["perfect", "partial"])
+@pytest.mark.parametrize("n", [2, 7])
+def test_exact_marginals_hold_at_both_ends_of_the_weights_range(n, options, rng):
+    weights = np.float32(rng.uniform(0.1, 1, (n, n)))
+    got = jaxperm.marginals(np.float32([3e38, 1e-36])[:, None, None] * weights, method="exact", **options)
+    assert_allclose(got, [reference.marginals(np.log(weights))] * 2, atol=1e-5)

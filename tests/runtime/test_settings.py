@@ -1,5 +1,7 @@
 """JAX's own settings and transformations. The strict promotion settings are on in every test."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -43,6 +45,9 @@ class Parameter:
         return self.array
 
 
+SOFT = {"from_logits": True, "fraction": 0.8}
+
+
 @pytest.mark.parametrize("name", CALLS)
 def test_guards_and_the_array_protocol_change_nothing(name, rng):
     weights = jnp.asarray(rng.uniform(size=(4, 4)) ** 8)
@@ -78,3 +83,14 @@ def test_second_derivatives_in_a_scan_are_those_outside(name, rng):
     outside = jax.jit(lambda x: lax.map(lambda item: product(*item, SCANNED[name]), (x, direction)))(logits)
     assert np.abs(outside).max() > 0.1
     assert_allclose(inside, outside, 1e-3, 1e-3, equal_nan=False)
+
+
+def test_a_second_derivative_passes_through_vmap_of_a_scan(rng):
+    def outer(mapped):
+        def total(x):
+            return jax.vmap(lambda task: mapped(functools.partial(jaxperm.log_permanent, **SOFT), task))(x).sum()
+
+        return jax.jit(jax.grad(lambda x: (jax.grad(total)(x) ** 2).sum()))(logits)
+
+    logits = np.float32(rng.normal(size=(2, 3, 4, 4)))
+    assert_allclose(outer(jax.lax.map), outer(lambda f, x: f(x)), atol=1e-4)

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import linear_sum_assignment
 
+import jaxperm
 from jaxperm import Matching, marginals, matching_loss, set_loss
 from tests import reference
 
@@ -162,3 +163,14 @@ def test_unmatched_costs_are_paid_like_any_other(rng):
     loss = set_loss(costs, 0.5, unmatched_rows=rows, unmatched_cols=cols, method="exact")
     assert_allclose(loss, -0.5 * reference.log_permanent(-2 * costs, -2 * rows, -2 * cols), atol=1e-5)
     assert_allclose(set_loss([[1.0], [2.0]], 0.01, unmatched_rows=[0.5, 3.0]), 2 + 0.5, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_solvers_rows_and_columns_warn_and_say_how_to_convert():
+    logits = 3 * np.roll(np.eye(4), 1, 1)
+    rows, cols = pair = linear_sum_assignment(-logits)
+    with pytest.warns(UserWarning, match=r"jnp.full\(4, -1\).at\[rows\].set\(cols\)"):
+        losses = jaxperm.matching_loss(logits, pair)
+    assert_array_equal(losses, jaxperm.matching_loss(logits, np.stack(pair)))
+    with pytest.raises(ValueError, match="linear_sum_assignment"):
+        jaxperm.Matching(logits).log_prob((rows[:3], cols[:3]))

@@ -22,7 +22,7 @@ COUNTS = [2, 0, 2]
 FEATURES = ["masks", "unmatched_rows", "unmatched_cols", "counts", "sparse", "weights", "x64"]
 SOLVERS = {"exact": {"method": "exact"}, "bethe": {}, "fraction": {"fraction": 0.5}}
 TRANSFORMS = ["jit", "vmap", "scan", "sharded"]
-# Each crossing compiles. `CROSSINGS=300 pytest tests/test_crossed.py` hunts further.
+# Each crossing compiles. `CROSSINGS=300 pytest -m slow tests/api/test_crossed.py` hunts further.
 SEEDS = sorted({*range(int(os.environ.get("CROSSINGS", 12))), 45})  # 45 is the exact method's `grad` of `vmap`
 
 

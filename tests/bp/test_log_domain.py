@@ -10,9 +10,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import logsumexp
 
 import jaxperm
+from jaxperm import Sparse
 from tests import reference
 
 log_marginals = functools.partial(jaxperm.log_marginals, from_logits=True)
+SOFT = {"from_logits": True, "fraction": 0.8}
+FREE = {"from_logits": True, "unmatched_rows": 0.0, "unmatched_cols": 0.0}
 
 
 def enumerated(logits, rows=None, cols=None):
@@ -87,3 +90,46 @@ def test_a_masked_line_is_unmatched_for_certain():
     logs = log_marginals([[0.0, 0.0], [np.nan, 1]], row_mask=[True, False], unmatched_rows=0.0, unmatched_cols=0.0)
     assert_allclose(np.exp(logs.pairs), [[1 / 3, 1 / 3], [0, 0]], atol=1e-5)
     assert_allclose(np.exp(logs.unmatched_rows), [1 / 3, 1], atol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape, options", [((4, 3), {}), ((3, 4), {"col_counts": [2, 1, 0, 1]})])
+def test_second_derivatives_of_log_marginals_match_differences(shape, options, rng):
+    x, direction = np.float32(rng.normal(size=(2, *shape)))
+    gradient = jax.grad(lambda x: jaxperm.log_marginals(x, **SOFT, tol=1e-6, **options).pairs[0, 0])
+    both = jax.jit(lambda x: jax.jvp(gradient, (x,), (direction,)))
+    assert_allclose(both(x)[1], reference.slope(lambda x: both(x)[0], x, direction, 0.02), atol=2e-3)
+
+
+def path(edges):
+    return np.arange(edges) // 2, (np.arange(edges) + 1) // 2
+
+
+def path_log_marginals(logits):
+    """No two neighbouring edges are taken, and any line may stay unmatched at logit 0."""
+
+    def prefixes(x):
+        sums = [0.0, 0.0]
+        for logit in x:
+            sums.append(np.logaddexp(sums[-1], sums[-2] + logit))
+        return np.array(sums)
+
+    before, after = prefixes(logits), prefixes(logits[::-1])
+    return before[:-2] + logits + after[:-2][::-1] - before[-1]
+
+
+@pytest.mark.slow
+def test_logarithms_and_their_gradient_are_exact_on_a_path_beside_a_hard_cycle(rng):
+    logits = np.vstack([np.full(59, 20.0), 15 + 10 * rng.normal(size=(15, 59))])
+    rows, cols = (np.r_[line, 30 + part] for line, part in zip(path(59), np.divmod(np.arange(4), 2), strict=True))
+    values, direction = np.hstack([logits, np.tile([90.0, 0, 0, 90], (16, 1))]), rng.normal(size=(16, 63))
+
+    def truth(x):
+        return np.array([path_log_marginals(row[:59]) for row in x])
+
+    def run(x):
+        return jaxperm.log_marginals(Sparse(x, rows, cols, (32, 32)), **FREE).pairs[:, :59]
+
+    got, slope = jax.jvp(run, (np.float32(values),), (np.float32(direction),))
+    assert_allclose(got, truth(values), atol=0.02)
+    assert_allclose(slope, reference.slope(truth, values, direction), atol=0.05)

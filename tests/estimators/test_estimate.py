@@ -3,6 +3,7 @@
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -10,6 +11,7 @@ from scipy.linalg import block_diag
 
 import jaxperm
 from benchmarks.known import board, borchardt
+from jaxperm import Sparse
 from jaxperm._estimators.estimate import frontier
 from tests import reference
 
@@ -116,3 +118,45 @@ def test_bad_arguments_are_named():
         estimate(KEY, np.ones((3, 3)), 0)
     with pytest.raises(ValueError, match="65,536"):
         estimate(KEY, jaxperm.Sparse([1.0], [0], [0], (10**5, 10**5)))
+
+
+def test_a_derivative_that_estimate_lacks_raises():
+    def run(x):
+        return jaxperm.estimate(jax.random.key(0), Sparse(x, np.arange(24), np.arange(24), (24, 24)), 8)
+
+    with pytest.raises(TypeError, match="first derivative of log_permanent and no other"):
+        jax.hessian(lambda x: run(x).log_permanent)(jnp.ones(24))
+    with pytest.raises(Exception, match="first derivative of log_permanent and no other"):
+        jax.grad(lambda x: run(x).marginals[0])(jnp.ones(24)).block_until_ready()
+
+
+def test_estimate_exports_with_its_gradient_and_gives_nan_for_the_one_that_it_lacks():
+    run = jax.jit(lambda x: jaxperm.estimate(jax.random.key(0), Sparse(x, np.arange(24), np.arange(24), (24, 24)), 8))
+    restored = jax.export.deserialize(jax.export.export(run)(jnp.ones(24)).serialize(vjp_order=1))
+    assert_allclose(jax.grad(lambda x: restored.call(x).log_permanent)(jnp.full(24, 2.0)), 0.5, rtol=1e-5)
+    assert np.isnan(jax.grad(lambda x: restored.call(x).marginals[0])(jnp.ones(24))).all()
+
+
+@jax.jit
+@jax.grad
+def unmatched_slopes(lines, weights):
+    return jaxperm.estimate(KEY, weights, 64, unmatched_rows=lines[0], unmatched_cols=lines[1]).log_permanent
+
+
+@pytest.mark.parametrize("weight", [1e-3, 1e-6, 1e-9])
+def test_estimates_gradient_in_small_unmatched_weights(weight, rng):
+    """A row and a column stay unmatched together: the slope is the other's weight times the sum of the minors."""
+    lines, blocks = np.full((2, 24), weight, np.float32), rng.uniform(0.5, 1, (8, 3, 3))
+    by_states = np.asarray(unmatched_slopes(lines, block_diag(*blocks)))
+    minors = reference.marginals(np.log(blocks)) / blocks
+    assert_allclose(by_states / weight, [minors.sum(2).ravel(), minors.sum(1).ravel()], rtol=0.01)
+    assert_allclose(unmatched_slopes(lines, np.ones((24, 24))) / weight, 1, rtol=0.01)  # by draws
+
+
+def test_estimate_passes_over_empty_lines(rng):
+    """Each of 20 rows has five columns to itself. A step for each of a million columns would never end."""
+    values, cols = rng.uniform(0.5, 2, 100), rng.permutation(100) * 10_000
+    result = jaxperm.estimate(KEY, Sparse(values, np.arange(100) // 5, cols, (20, 10**6)), 64)
+    totals = values.reshape(20, 5).sum(1)
+    assert_allclose(result.log_permanent, np.log(totals).sum(), atol=1e-3)
+    assert_allclose(result.marginals, values / totals.repeat(5), atol=1e-4)

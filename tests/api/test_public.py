@@ -63,6 +63,20 @@ def test_the_value_is_the_permanent_and_the_gradient_the_marginals(name):
     assert_allclose(gradient, MARGINALS, atol=2e-3)
 
 
+@pytest.mark.parametrize("name", ["log_permanent", "Sparse", "log_permanent_exact"])
+def test_the_second_derivative_is_the_change_of_the_marginals(name):
+    direction = np.float32([[[1, 0], [0, 0]], [[0, 1], [2, 0]]])
+    _, change = jax.jvp(jax.grad(lambda x: VALUES[name](x).sum()), (jnp.asarray(LOGITS),), (direction,))
+    assert_allclose(change, reference.slope(reference.marginals, np.float64(LOGITS), direction), atol=2e-3)
+
+
+@pytest.mark.parametrize("method", ["exact", "bethe"])
+def test_a_column_with_a_count_is_its_copies(method):
+    """One row makes a tree, on which belief propagation is exact."""
+    got = jaxperm.marginals(LOGITS[:, :1], from_logits=True, col_counts=[2, 1], method=method)
+    assert_allclose(got[..., 1], reference.marginals(LOGITS[:, :1, [0, 0, 1]])[..., 2], atol=1e-4)
+
+
 @pytest.mark.parametrize("function", [jaxperm.log_permanent_bounds, jaxperm.log_permanent_corrected])
 def test_a_bounded_value_is_near_and_rises_with_each_row(function):
     """A constant added to a row adds to the value, so each row of the gradient adds up to 1."""

@@ -14,8 +14,9 @@ from jaxperm._estimators.estimate.states import reproducible_segment_sum
 from jaxperm._problem import layouts
 from jaxperm._runtime import continuous_batching
 from jaxperm._runtime.settings import with_default_settings
-from tests import reference, test_bethe
-from tests.test_batching import assert_same_solutions, solve
+from tests import reference
+from tests.bp import test_solver
+from tests.runtime.test_batching import assert_same_solutions, solve
 
 pytestmark = pytest.mark.slow
 
@@ -43,12 +44,12 @@ def hard():
 @pytest.mark.parametrize(
     "check",
     [
-        test_bethe.test_bounds_hold_against_brute_force,
-        test_bethe.test_minus_infinity_exactly_without_a_matching,
-        test_bethe.test_hard_matrices_converge_to_doubly_stochastic_beliefs,
-        test_bethe.test_warm_start_saves_sweeps,
-        functools.partial(test_bethe.test_a_very_low_logit_works_as_a_mask, -1e9),
-        functools.partial(test_bethe.test_max_iter_holds_for_each_matrix, 11),
+        test_solver.test_bounds_hold_against_brute_force,
+        test_solver.test_minus_infinity_exactly_without_a_matching,
+        test_solver.test_hard_matrices_converge_to_doubly_stochastic_beliefs,
+        test_solver.test_warm_start_saves_sweeps,
+        functools.partial(test_solver.test_a_very_low_logit_works_as_a_mask, -1e9),
+        functools.partial(test_solver.test_max_iter_holds_for_each_matrix, 11),
     ],
 )
 def test_the_accelerators_tiling_passes_the_value_tests(check, hard):

@@ -117,3 +117,9 @@ def test_two_close_tracks_are_as_the_readme_says():
     weights, lines = np.array([[50.0, 40], [40, 50]]), {"unmatched_rows": 0.1, "unmatched_cols": 1.0}
     got = [jaxperm.marginals(weights, **lines, **how)[0, 0] for how in ({}, {"fraction": 0.8}, {"method": "exact"})]
     assert_allclose(got, [0.96, 0.72, 0.61], atol=0.006)
+
+
+@pytest.mark.slow
+def test_a_stall_at_fraction_0_suggests_another_method(rng):
+    with pytest.warns(jaxperm.ConvergenceWarning, match='fraction=0.8, or method="exact"'):
+        jaxperm.marginals(10 * rng.normal(size=(4, 4)), from_logits=True, fraction=0.0, max_iter=8)

@@ -1,0 +1,54 @@
+"""From the public keywords to a solver. Nothing else asks which solver it has."""
+
+import dataclasses
+from typing import Any
+
+from jaxperm._bp.config import check_config
+from jaxperm._problem import arrays
+from jaxperm._problem.arguments import Arguments
+from jaxperm._solvers.converged import Converged
+from jaxperm._solvers.exact import Exact, check_exact
+from jaxperm._solvers.fixed import FixedSweeps
+from jaxperm._solvers.interface import Solver
+
+
+def choose_solver(arguments: Arguments, method: Any = "bethe", num_sweeps: Any = None, **options: Any) -> Solver:
+    """The `options` are those of `check_config`. The exact method checks and then ignores them."""
+    if not (isinstance(method, str) and method in ("bethe", "exact")):
+        raise ValueError(f'method must be "bethe" or "exact", got {method!r}')
+    config = check_config(arguments, **options)
+    if num_sweeps is None:
+        return check_exact(arguments) if method == "exact" else Converged(config)
+
+    given = options | {"damping": config.damping, 'method="exact"': method == "exact" or None}
+    for name, value in given.items():
+        if value is not None:
+            raise ValueError(
+                f"num_sweeps runs exactly that many sweeps from a fixed start, so it cannot go with {name}"
+            )
+    return FixedSweeps(arrays.as_count("num_sweeps", num_sweeps, 1, 2**31 - 1))
+
+
+@dataclasses.dataclass(frozen=True)
+class StoredChoice:
+    """The keywords that a `Matching` keeps. Pickles and exported programs hold these fields, so they never change."""
+
+    is_exact: bool
+    tol: float | None
+    max_iter: int | None
+    copies: int = 0  # of `Exact`, since the counts may be traced by the time that it is needed
+
+    @classmethod
+    def of(cls, arguments: Arguments, method: Any, tol: Any, max_iter: Any) -> "StoredChoice":
+        solver = choose_solver(arguments, method, tol=tol, max_iter=max_iter)
+        if not isinstance(solver, Converged | Exact):
+            raise ValueError(f'Matching can store only method="bethe" or "exact", got {method!r}')
+        stopping = None if tol is None else float(tol), None if max_iter is None else int(max_iter)
+        return cls(True, *stopping, solver.copies) if isinstance(solver, Exact) else cls(False, *stopping)
+
+    @property
+    def method(self) -> str:
+        return "exact" if self.is_exact else "bethe"
+
+    def solver(self, arguments: Arguments) -> Solver:
+        return Exact(self.copies) if self.is_exact else choose_solver(arguments, tol=self.tol, max_iter=self.max_iter)

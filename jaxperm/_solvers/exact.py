@@ -1,0 +1,89 @@
+"""The exact sum over all matchings."""
+
+import dataclasses
+import functools
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxperm._assignment.reduction import reduce_by_duals
+from jaxperm._estimators.draws import exact_draws
+from jaxperm._estimators.exact.problems import exact_log_beliefs, exact_value, exact_value_and_beliefs
+from jaxperm._problem import arrays
+from jaxperm._problem.arguments import Arguments
+from jaxperm._problem.arrays import AnyArray
+from jaxperm._problem.problem import Edges, Problem
+from jaxperm._problem.sparse import MAX_DENSE_ENTRIES
+from jaxperm._problem.status import ALL_COMPUTED
+from jaxperm._runtime.compilation import compiled
+from jaxperm._runtime.trees import map_arrays
+from jaxperm._solvers.interface import Optimum, Solver, Value
+
+# The subsets of 26 columns take about a gigabyte with their gradient, and 26! is still within float32's range.
+MAX_EXACT_SIZE = 26
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Exact(Solver):
+    may_pad: ClassVar[bool] = False  # each padded line would double its cost
+
+    copies: int = 0  # it repeats the columns: the most that the counts of a matrix add up to, or 0 without counts
+
+    def value(self, problem: Problem) -> Value:
+        return Value(exact_value(problem, self.copies), ALL_COMPUTED)
+
+    def optimum(self, problem: Problem) -> Optimum:
+        return Optimum(*exact_value_and_beliefs(problem, self.copies), ALL_COMPUTED)
+
+    def optimum_and_entropy(self, problem: Problem) -> tuple[Optimum, Array]:
+        value, beliefs, entropy = _value_beliefs_and_entropy(problem, self.copies)
+        return Optimum(value, beliefs, ALL_COMPUTED), entropy
+
+    def log_beliefs(self, problem: Problem) -> tuple[Edges, AnyArray]:
+        return exact_log_beliefs(problem, self.copies), ALL_COMPUTED
+
+    def draw(self, key: Array, problem: Problem, count: int) -> Array:
+        return exact_draws(key, problem, count, self.copies)
+
+
+@functools.partial(compiled, static_argnums=1)
+def _value_beliefs_and_entropy(problem: Problem, copies: int) -> tuple[Array, Edges, Array]:
+    problem, offset = reduce_by_duals(problem)
+    log_partition, beliefs = exact_value_and_beliefs(problem, copies)
+    # A mask's logit times the derivative of its belief would overflow on the way to 0.
+    logits = map_arrays(lambda logit, belief: jnp.where(belief > 0, logit, 0), problem.edges, beliefs)
+    entropy = jnp.where(log_partition == -jnp.inf, 0, log_partition) - problem.dot(beliefs, logits)
+    return log_partition + offset, beliefs, jnp.maximum(entropy, 0)
+
+
+def check_exact(arguments: Arguments, caller: str = 'method="exact"') -> Exact:
+    """Raise for what the exact method cannot do."""
+    arguments.require_dense(caller)
+    copies = _count_copies(arguments)
+    n, m = arguments.shape
+    if min(n, copies or m) > MAX_EXACT_SIZE:
+        raise ValueError(
+            f"the exact permanent costs 2^n and stops at n = {MAX_EXACT_SIZE} on the smaller side, padding included; "
+            f"got {n} × {copies or m}. Use estimate, log_permanent_corrected, log_permanent_sampled, "
+            'log_permanent_bounds or log_permanent (method="bethe")'
+        )
+    if arguments.fraction is not None:
+        raise ValueError('fraction belongs to belief propagation: with method="exact" leave it at 1, and not traced')
+    return Exact(copies)
+
+
+def _count_copies(arguments: Arguments) -> int:
+    if arguments.col_counts is None:
+        return 0
+    if not arrays.is_readable(arguments.col_counts):
+        raise TypeError('method="exact" repeats the columns, so col_counts must be concrete, not traced')
+    # `Arguments.problem` keeps one copy of a masked column, and adds a column to an empty matrix.
+    counts = np.fmax(np.asarray(arguments.col_counts), 1)
+    copies = int(counts.sum(-1).max(initial=0)) + (0 in arguments.shape)
+    if max(arguments.shape) * copies > MAX_DENSE_ENTRIES:
+        raise ValueError(f'method="exact" repeats the columns, and col_counts add up to {copies:,}: use "bethe"')
+    return copies

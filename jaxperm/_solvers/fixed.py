@@ -1,0 +1,41 @@
+"""A fixed number of sweeps of belief propagation."""
+
+import dataclasses
+
+import jax
+from jax import Array
+
+from jaxperm._bp import fixed_sweeps, fixed_value
+from jaxperm._bp.entropy import bethe_entropy
+from jaxperm._problem.arrays import AnyArray
+from jaxperm._problem.problem import Edges, Problem
+from jaxperm._problem.status import ALL_COMPUTED
+from jaxperm._solvers.interface import Optimum, Reduced, Solver, Value
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class FixedSweeps(Solver):
+    num_sweeps: int
+
+    def value(self, problem: Problem) -> Value:
+        return Value(fixed_value.values_after(self.num_sweeps, problem.in_logits()).value, ALL_COMPUTED)
+
+    def beliefs(self, problem: Problem) -> tuple[Edges, AnyArray]:
+        return fixed_sweeps.beliefs_after(problem, self.num_sweeps), ALL_COMPUTED
+
+    def optimum(self, problem: Problem) -> Optimum:
+        values, beliefs = fixed_value.values_and_beliefs_after(self.num_sweeps, problem.in_logits())
+        return Optimum(values.value, beliefs, ALL_COMPUTED)
+
+    def optimum_and_entropy(self, problem: Problem) -> tuple[Optimum, Array]:
+        optimum = self.optimum(problem)
+        return optimum, bethe_entropy(problem, optimum.beliefs)
+
+    def log_beliefs(self, problem: Problem) -> tuple[Edges, AnyArray]:
+        return fixed_sweeps.beliefs_after(problem, self.num_sweeps, True), ALL_COMPUTED
+
+    def reduced(self, problem: Problem, with_beliefs: bool = False) -> Reduced:
+        values = fixed_value.values_after(self.num_sweeps, problem)
+        beliefs = self.optimum(problem).beliefs if with_beliefs else None
+        return Reduced(problem.with_edges(values.scaled_logits), values.scaled_value, beliefs, ALL_COMPUTED)

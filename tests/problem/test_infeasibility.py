@@ -1,0 +1,64 @@
+"""Warnings for input that can be seen to have no matching."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+
+import jaxperm
+from jaxperm import Matching, Sparse
+
+pytestmark = pytest.mark.slow
+
+SOFT = {"from_logits": True, "fraction": 0.8}
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda x: jaxperm.marginals(x, **SOFT),
+        lambda x: jaxperm.solve(np.exp(x)[None]),
+        lambda x: jaxperm.set_loss(-x, unmatched_rows=1.0),
+        lambda x: Matching(Sparse([0.0, 0.0], [0, 0], [0, 1], (2, 2))),
+    ],
+)
+def test_a_line_without_a_pair_warns_and_names_the_masks(call):
+    with pytest.warns(UserWarning, match=r"(row|column) [12].* forbidden.*row_mask and col_mask"):
+        call(np.pad(np.zeros((2, 2)), (0, 1), constant_values=-np.inf))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_line_that_may_stay_out_does_not_warn():
+    padded, mask = np.pad(np.zeros((2, 2)), (0, 1), constant_values=-np.inf), np.arange(3) < 2
+    for options in (
+        {"row_mask": mask, "col_mask": mask},
+        {"unmatched_rows": 0, "unmatched_cols": 0},
+        {"row_mask": mask},
+    ):
+        assert Matching(padded, **options).batch_shape == ()
+
+
+@pytest.mark.parametrize(
+    "options, cure",
+    [
+        ({"unmatched_rows": 0.5}, "6 columns must be matched, to only 4 rows.*unmatched_cols"),
+        ({"unmatched_rows": 0.5, "unmatched_cols": np.inf}, "unmatched_cols"),
+        ({"unmatched_rows": 0.5, "col_mask": np.arange(6) < [[4], [5]]}, r"index \[1\]: 5 columns"),
+        ({"unmatched_rows": 0.5, "col_counts": [3, 2, 0, 0, 0, 0]}, "5 columns"),
+        ({"unmatched_cols": 0.5, "col_mask": np.arange(6) < 3}, "4 rows must be matched.*unmatched_rows"),
+    ],
+)
+def test_too_few_partners_warn_even_under_jit(options, cure):
+    with pytest.warns(UserWarning, match=f"no matching exists.*{cure}"):
+        jax.eval_shape(lambda costs: jaxperm.set_loss(costs, **options), np.ones((4, 6)))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_traced_mask_warns_only_if_no_value_of_it_could_help():
+    def loss(name, mask):
+        return jaxperm.set_loss(np.ones((4, 6)), unmatched_rows=0.5, **{name: mask})
+
+    assert jax.eval_shape(functools.partial(loss, "col_mask"), np.ones(6, bool)).shape == ()
+    with pytest.warns(UserWarning, match="unmatched_cols"):
+        assert jax.jit(functools.partial(loss, "row_mask"))(np.ones(4, bool)) == np.inf
