@@ -2,8 +2,8 @@
 
 from jaxperm._api.gram import gram, nearest_psd
 from jaxperm._api.kernel import log_kernel
-from jaxperm._api.layers import LogMarginals, log_marginals, marginals
-from jaxperm._api.losses import matching_loss, set_loss
+from jaxperm._api.layers import LogMarginals, log_marginals, marginals, soft_assignment
+from jaxperm._api.losses import matching_loss, optimal_assignment, set_loss
 from jaxperm._api.matching import Matching, TopK
 from jaxperm._api.solve import Solution, log_permanent, log_permanent_exact, solve
 from jaxperm._estimators.bounds import Bounds, log_permanent_bounds
@@ -53,6 +53,8 @@ __all__ = [
     "marginals",
     "matching_loss",
     "nearest_psd",
+    "optimal_assignment",
     "set_loss",
+    "soft_assignment",
     "solve",
 ]

@@ -13,6 +13,7 @@ PAGES = {
     "paper": "paper.md",
     "training": "performance.md",
     "layers": "layers.md",
+    "losses": "losses.md",
     "router": "performance.md",
     "sparse": "performance.md",
     "calibration": "which-method.md",

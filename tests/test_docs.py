@@ -56,4 +56,4 @@ def test_the_tour_runs_outside_the_checkout(tmp_path, quick_compiler):
         [sys.executable, "-m", "jaxperm", "--count", "4"], cwd=tmp_path, capture_output=True, text=True, check=True
     )
     bethe, truth = map(float, re.search(r"dense +(\S+) +(\S+)", tour.stdout).groups())
-    assert truth - 2.78 < bethe < truth and len(re.findall(r"(loss|layer|Sinkhorn).* s +[\d.]+ µs", tour.stdout)) == 6
+    assert truth - 2.78 < bethe < truth and len(re.findall(r"[\d.]+ s +[\d.]+ ms", tour.stdout)) == 7

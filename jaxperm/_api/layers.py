@@ -3,11 +3,13 @@
 The marginals are the gradient of the log-permanent in the logits.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxperm._problem import arrays
 from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.arrays import AnyArray
 from jaxperm._problem.checks import check_arguments
@@ -19,6 +21,10 @@ from jaxperm._runtime.settings import with_default_settings
 from jaxperm._solvers.choice import choose_solver
 from jaxperm._solvers.interface import Solver
 from jaxperm._solvers.running import run
+from jaxperm._solvers.temperature import divide_within, with_temperature
+
+_SOFT_FRACTION = 0.8
+_MAX_EXACT_SIDE = 4  # of `soft_assignment`
 
 
 class LogMarginals(NamedTuple):
@@ -33,6 +39,70 @@ class LogMarginals(NamedTuple):
     pairs: Array
     unmatched_rows: Array
     unmatched_cols: Array
+
+
+@with_default_settings
+def soft_assignment(
+    logits: MatrixLike,
+    temperature: ArrayLike = 1.0,
+    *,
+    num_sweeps: int = 8,
+    row_mask: ArrayLike | None = None,
+    col_mask: ArrayLike | None = None,
+    unmatched_rows: ArrayLike | None = None,
+    unmatched_cols: ArrayLike | None = None,
+    col_counts: ArrayLike | None = None,
+) -> Array:
+    """A differentiable matching layer, in place of Sinkhorn: `(..., n, m)` logits give `(..., n, m)` probabilities.
+
+    It is `marginals(logits / temperature, from_logits=True, fraction=0.8, num_sweeps=num_sweeps)`. A dense matrix of at
+    most 4 × 4 without counts gets the exact marginals instead, which are quicker there.
+
+    Args:
+        logits: `(..., n, m)`, or a `Sparse`, BCOO or SciPy matrix; -inf forbids a pair. Leading axes are a batch.
+        temperature: positive, broadcast against the batch. It divides both `unmatched_*` too.
+        num_sweeps: static under `jit`. Each row adds up to 1, and the columns do so only in the limit: if theirs are
+            far from it, take more.
+        row_mask: `(..., n)` booleans, True for the rows that take part. The result is that of the submatrix, whatever
+            the padding holds.
+        col_mask: `(..., m)` booleans, True for the columns that take part.
+        unmatched_rows: the logit of leaving each row out, broadcast to `(..., n)`.
+        unmatched_cols: the logit of leaving each column out, broadcast to `(..., m)`. With one of the two given, the
+            other side is matched in full. With neither, the smaller side is.
+        col_counts: `(..., m)` non-negative integers: how many rows each column takes.
+
+    Returns:
+        `(..., n, m)` probabilities; `(..., e)` for a `Sparse` or BCOO matrix.
+
+    Example:
+        >>> import jaxperm
+        >>> print(jaxperm.soft_assignment([[1.0, 0.0], [0.0, 0.0]], temperature=0.5).round(2))
+        [[0.88 0.12]
+         [0.12 0.88]]
+    """
+    lines = row_mask, col_mask, unmatched_rows, unmatched_cols
+    arguments = check_arguments(logits, True, *lines, _SOFT_FRACTION, col_counts, name="logits")
+    arguments.require_room_for_results("soft_assignment")
+    temperatures = arrays.as_positive("temperature", temperature, arguments.weights.dtype)
+    arrays.broadcast_batches(logits=arguments.batch_shape, temperature=temperatures.shape)
+    solver = choose_solver(arguments, num_sweeps=arrays.as_count("num_sweeps", num_sweeps, 1, 2**31 - 1))
+    if arguments.pattern is None and col_counts is None and max(arguments.shape) <= _MAX_EXACT_SIDE:
+        arguments = dataclasses.replace(arguments, fraction=None)
+        solver = choose_solver(arguments, "exact")
+
+    def compute(solver: Solver, padded: Arguments) -> tuple[Array, AnyArray]:
+        problem = _over_temperature(padded, temperatures)
+        beliefs, status = solver.beliefs(problem)
+        return padded.publish_beliefs(problem, beliefs), status
+
+    return run(compute, solver, arguments, shapes=arguments.result_shape, reads=temperatures)
+
+
+@compiled
+def _over_temperature(arguments: Arguments, temperature: AnyArray) -> Problem:
+    """Padding of `finfo.min` stays finite."""
+    most = float(jnp.finfo(temperature.dtype).max)
+    return divide_within(*with_temperature(arguments, temperature, may_be_zero=False), most)
 
 
 @with_default_settings

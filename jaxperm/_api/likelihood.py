@@ -14,46 +14,46 @@ from jax.scipy.special import gammaln
 from jaxperm._api.assignments import for_padded, is_matching, times_used, unmatch_masked_rows
 from jaxperm._assignment.primal_dual import UNMATCHED
 from jaxperm._problem.arguments import Arguments
+from jaxperm._problem.arithmetic import HEADROOM, saturated
 from jaxperm._problem.arrays import AnyArray
 from jaxperm._problem.problem import COLS, ROWS, Problem, nan_unless, present
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.sharding import has_explicit_mesh, shard_alike
 from jaxperm._runtime.trees import map_arrays
-from jaxperm._solvers.interface import Solver, Value
+from jaxperm._solvers.interface import Slices, Solver, Value
 
 _STIRLING_THRESHOLD = 16
 
 
 def log_prob(solver: Solver, arguments: Arguments, assignment: AnyArray, as_loss: bool = False) -> Value:
     """-inf for what is no matching. `as_loss` turns the sign, and gives NaN for that."""
-    reduced = solver.reduced(arguments.problem())
-    result = _log_prob(as_loss, arguments, reduced.problem, reduced.value, for_padded(assignment, arguments))
-    return Value(result, reduced.status)
+    slices, status = solver.sliced(arguments.problem())
+    return Value(_log_prob(as_loss, arguments, slices, for_padded(assignment, arguments)), status)
 
 
 @functools.partial(compiled, static_argnums=0)
-def _log_prob(
-    as_loss: bool, arguments: Arguments, problem: Problem, log_partition: Array, assignment: AnyArray
-) -> Array:
-    if has_explicit_mesh(assignment, problem):
-        arguments, problem, log_partition, assignment = _shard_together(arguments, problem, log_partition, assignment)
+def _log_prob(as_loss: bool, arguments: Arguments, slices: Slices, assignment: AnyArray) -> Array:
+    if has_explicit_mesh(assignment, slices):
+        arguments, slices, assignment = _shard_together(arguments, slices, assignment)
+    *coarse, (problem, log_partition) = slices
     is_valid = is_matching(assignment, arguments)
     logit = total_logit(assignment, arguments, problem)
     is_impossible = ~is_valid | (logit == -jnp.inf)
 
     has_no_matching = is_impossible & (log_partition == -jnp.inf)
     result = jnp.where(is_impossible, 0, logit) - jnp.where(has_no_matching, 0, log_partition)
+    if coarse:
+        shortfall = functools.reduce(jnp.add, [top - total_logit(assignment, arguments, part) for part, top in coarse])
+        result -= jnp.where(is_impossible, 0, saturated(lax.stop_gradient(shortfall) / HEADROOM))
     result -= lax.stop_gradient(jnp.maximum(result, 0))  # only rounding puts a probability above 1
     result += _log_multiplicity(assignment, arguments, problem)
     result = jnp.where(is_impossible & ~jnp.isnan(log_partition), -jnp.inf, result)
     return nan_unless(is_valid, log_partition.dtype) - result if as_loss else result
 
 
-def _shard_together(
-    arguments: Arguments, problem: Problem, log_partition: Array, assignment: AnyArray
-) -> tuple[Arguments, Problem, Array, Array]:
-    """The same four, broadcast to one batch and split over the devices in one way."""
-    own_batch = log_partition.shape
+def _shard_together(arguments: Arguments, slices: Slices, assignment: AnyArray) -> tuple[Arguments, Slices, Array]:
+    """The same three, broadcast to one batch and split over the devices in one way."""
+    own_batch = slices[0][1].shape
     batch = jnp.broadcast_shapes(assignment.shape[:-1], own_batch)
 
     def broadcast(x: Array) -> Array:
@@ -61,11 +61,10 @@ def _shard_together(
 
     inputs = (
         map_arrays(broadcast, arguments.broadcast_to(own_batch)),
-        map_arrays(broadcast, problem),
-        broadcast(log_partition),
+        map_arrays(broadcast, slices),
         jnp.broadcast_to(assignment, (*batch, assignment.shape[-1])),
     )
-    sharded: tuple[Arguments, Problem, Array, Array] = shard_alike(inputs, len(batch))
+    sharded: tuple[Arguments, Slices, Array] = shard_alike(inputs, len(batch))
     return sharded
 
 

@@ -5,10 +5,12 @@
 
 import functools
 
+import numpy as np
 from jax import Array
 
 from jaxperm._api.assignments import as_assignment, require_matching
 from jaxperm._api.likelihood import log_prob
+from jaxperm._api.ranking import mode
 from jaxperm._api.soft_minimum import soft_minimum
 from jaxperm._bp.config import require_plain_numbers
 from jaxperm._problem import arrays
@@ -36,6 +38,7 @@ def matching_loss(
     fraction: ArrayLike = 1.0,
     tol: float | None = None,
     max_iter: int | None = None,
+    num_sweeps: int | None = None,
 ) -> Array:
     """The negative log-likelihood of a known assignment: `log per exp(logits) − Σ_i logits[i, assignment[i]]`.
 
@@ -62,6 +65,9 @@ def matching_loss(
             1e-4 in float32 and 1e-9 in float64.
         max_iter: the most sweeps that a matrix gets, as a plain number. The default is 5,000, and 100,000 for sparse
             input.
+        num_sweeps: run exactly this many sweeps, in place of a stopping rule. It is static under `jit`. The gradient is
+            then the beliefs after those sweeps, which is the derivative of the value only in the limit. If their
+            columns' sums are far from their targets, take more. It excludes `tol`, `max_iter` and `method="exact"`.
 
     Returns:
         `(...,)` the loss of each example.
@@ -79,7 +85,7 @@ def matching_loss(
     )
     cols = as_assignment(assignment, arguments)
     require_plain_numbers(tol, max_iter)
-    solver = choose_solver(arguments, method, tol=tol, max_iter=max_iter)
+    solver = choose_solver(arguments, method, num_sweeps, tol=tol, max_iter=max_iter)
 
     def compute(solver: Solver, padded: Arguments) -> Value:
         require_matching(cols, arguments, padded)
@@ -102,20 +108,22 @@ def set_loss(
     fraction: ArrayLike = 1.0,
     tol: float | None = None,
     max_iter: int | None = None,
+    num_sweeps: int | None = None,
 ) -> Array:
     """A soft Hungarian loss for unordered targets: `−T log per exp(−costs / T)`.
 
-    It rises to the optimal assignment's cost as T falls. Its gradient is the marginals in the costs, and minus the
-    entropy in T.
+    It rises to the optimal assignment's cost as T falls, and is that at 0. Its gradient is the marginals in the costs,
+    and minus the entropy in T.
 
     Like any entropic loss it is biased, unless T is small beside the costs between neighbouring targets. On squared
     distances in the unit square, descent at the default T draws even a perfect prediction into one point. Lower T, or
-    subtract half of each set's loss against itself, as the second example does.
+    subtract half of each set's loss against itself, as the last example does.
 
     Args:
         costs: `(..., n, m)` between predictions and targets; +inf forbids a pair, as does a sparse matrix that does not
             list it.
-        temperature: positive, broadcast against the batch.
+        temperature: in the units of the costs, broadcast against the batch. A plain 0 gives the Hungarian loss, from
+            the assignment solver alone, and cannot go with `num_sweeps`. A traced 0 gives the limit.
         method: "bethe" at any size, or "exact" up to 26 on the smaller side.
         row_mask: `(..., n)` booleans, True for the rows that take part. The result is that of the submatrix, whatever
             the padding holds.
@@ -131,6 +139,9 @@ def set_loss(
             1e-4 in float32 and 1e-9 in float64.
         max_iter: the most sweeps that a matrix gets, as a plain number. The default is 5,000, and 100,000 for sparse
             input.
+        num_sweeps: run exactly this many sweeps, in place of a stopping rule. It is static under `jit`. The gradient is
+            then the beliefs after those sweeps, which is the derivative of the value only in the limit. If their
+            columns' sums are far from their targets, take more. It excludes `tol`, `max_iter` and `method="exact"`.
 
     Returns:
         `(...,)` the loss of each example.
@@ -139,6 +150,8 @@ def set_loss(
         >>> import jaxperm
         >>> print(f"{jaxperm.set_loss([[4.0, 1.0], [2.0, 5.0]], temperature=0.01):.3f}")  # 1 + 2
         3.000
+        >>> print(jaxperm.set_loss([[4.0, 1.0], [2.0, 5.0]], temperature=0))
+        3.0
         >>> import jax, jax.numpy as jnp
         >>> def loss(x, y):
         ...     return jaxperm.set_loss(((x[:, None] - y[None]) ** 2).sum(-1))
@@ -149,8 +162,43 @@ def set_loss(
         [False, True]
     """
     gains = check_costs(costs, (row_mask, col_mask, unmatched_rows, unmatched_cols, col_counts), fraction)
-    temperatures = arrays.as_positive("temperature", temperature, gains.weights.dtype)
+    temperatures = arrays.narrow(arrays.as_array("temperature", temperature), gains.weights.dtype)
+    arrays.check_range("temperature", temperatures, lambda x: (x >= 0) & (x < np.inf), "finite, and 0 or more")
     arrays.broadcast_batches(costs=gains.batch_shape, temperature=temperatures.shape)
     require_plain_numbers(tol, max_iter)
-    solver = choose_solver(gains, method, tol=tol, max_iter=max_iter)
+    solver = choose_solver(gains, method, num_sweeps, temperatures, tol=tol, max_iter=max_iter)
     return run(functools.partial(soft_minimum, temperature=temperatures), solver, gains, reads=temperatures)
+
+
+@with_default_settings
+def optimal_assignment(
+    costs: MatrixLike,
+    *,
+    row_mask: ArrayLike | None = None,
+    col_mask: ArrayLike | None = None,
+    unmatched_rows: ArrayLike | None = None,
+    unmatched_cols: ArrayLike | None = None,
+    col_counts: ArrayLike | None = None,
+) -> Array:
+    """The assignment of least total cost, as the Hungarian method finds it: that of `set_loss` at a temperature of 0.
+
+    Args:
+        costs: `(..., n, m)` between predictions and targets; +inf forbids a pair, as does a sparse matrix that does not
+            list it.
+        row_mask: `(..., n)` booleans, True for the rows that take part.
+        col_mask: `(..., m)` booleans, True for the columns that take part.
+        unmatched_rows: the cost of leaving each row out, such as a detector's "no object", broadcast to `(..., n)`.
+        unmatched_cols: the cost of leaving each column out, broadcast to `(..., m)`. With one of the two given, the
+            other side is matched in full. With neither, the smaller side is.
+        col_counts: `(..., m)` non-negative integers: how many rows each column takes.
+
+    Returns:
+        `(..., n)` each row's column, or -1 for a row that is left out. All are -1 where no matching exists, or a traced
+        cost is NaN or -inf.
+
+    Example:
+        >>> import jaxperm
+        >>> print(jaxperm.optimal_assignment([[4.0, 1.0], [2.0, 5.0], [3.0, 3.0]]))
+        [ 1  0 -1]
+    """
+    return mode(check_costs(costs, (row_mask, col_mask, unmatched_rows, unmatched_cols, col_counts), 1.0))

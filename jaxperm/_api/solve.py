@@ -121,6 +121,7 @@ def solve(
 def log_permanent(
     weights: MatrixLike,
     *,
+    method: str = "bethe",
     from_logits: bool = False,
     row_mask: ArrayLike | None = None,
     col_mask: ArrayLike | None = None,
@@ -132,15 +133,17 @@ def log_permanent(
     max_iter: ArrayLike | None = None,
     damping: ArrayLike = 0.0,
     init: ArrayLike | None = None,
+    num_sweeps: int | None = None,
 ) -> Array:
     """The Bethe log-permanent of each matrix: `(..., n, m)` gives `(...,)`.
 
     It is the maximum of `Σ B log W − B log B + c (1 − B) log(1 − B)` over doubly stochastic B, with c the fraction.
     At c = 1 it lies between `log per W − (n/2) log 2` and `log per W`. Its gradient in the logits is `marginals`.
-    Without a matching of positive weight it is -inf, with gradient 0.
+    Without a matching of positive weight it is -inf, with gradient 0. `method="exact"` gives the true value.
 
     Args:
         weights: `(..., n, m)` non-negative matrices, or a `Sparse`, BCOO or SciPy matrix. Leading axes are a batch.
+        method: "bethe" at any size, or "exact" up to 26 on the smaller side.
         from_logits: whether `weights` and both `unmatched_*` are logarithms; -inf then forbids a pair.
         row_mask: `(..., n)` booleans, True for the rows that take part. The result is that of the submatrix, whatever
             the padding holds.
@@ -159,6 +162,10 @@ def log_permanent(
         damping: the share, in [0, 1), of the old log-message that is kept in each sweep, broadcast to the batch.
         init: `(..., n, m)` the `messages` of an earlier `Solution`, as a warm start; `(..., e)` for a `Sparse` or BCOO
             matrix.
+        num_sweeps: run exactly this many sweeps, in place of a stopping rule. It is static under `jit`. The gradient is
+            then the beliefs after those sweeps, which is the derivative of the value only in the limit. If their
+            columns' sums are far from their targets, take more. It excludes `tol`, `max_iter`, `damping`, `init`
+            and `method="exact"`.
 
     Returns:
         `(...,)` the log-permanents.
@@ -171,7 +178,7 @@ def log_permanent(
     arguments = check_arguments(
         weights, from_logits, row_mask, col_mask, unmatched_rows, unmatched_cols, fraction, col_counts
     )
-    solver = choose_solver(arguments, tol=tol, max_iter=max_iter, damping=damping, init=init)
+    solver = choose_solver(arguments, method, num_sweeps, tol=tol, max_iter=max_iter, damping=damping, init=init)
     return run(compute_value, solver, arguments)
 
 
@@ -184,6 +191,7 @@ def log_permanent_exact(
     col_mask: ArrayLike | None = None,
     unmatched_rows: ArrayLike | None = None,
     unmatched_cols: ArrayLike | None = None,
+    col_counts: ArrayLike | None = None,
 ) -> Array:
     """The logarithm of the true permanent of each matrix.
 
@@ -199,6 +207,7 @@ def log_permanent_exact(
         unmatched_rows: the weight of leaving each row out, broadcast to `(..., n)`.
         unmatched_cols: likewise, `(..., m)`. With one of the two given, the other side is matched in full. With
             neither, the smaller side is.
+        col_counts: `(..., m)` concrete non-negative integers. Column j stands for that many copies of itself.
 
     Returns:
         `(...,)` the log-permanents; -inf without a matching.
@@ -211,7 +220,9 @@ def log_permanent_exact(
         >>> print(f"{jnp.exp(jaxperm.log_permanent_exact([[1, 2], [3, 4]])):.3f}")  # 1·4 + 2·3
         10.000
     """
-    arguments = check_arguments(weights, from_logits, row_mask, col_mask, unmatched_rows, unmatched_cols)
+    arguments = check_arguments(
+        weights, from_logits, row_mask, col_mask, unmatched_rows, unmatched_cols, 1.0, col_counts
+    )
     return run(compute_value, check_exact(arguments, "log_permanent_exact"), arguments)
 
 

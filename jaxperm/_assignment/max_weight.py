@@ -75,8 +75,7 @@ def best_assignment(problem: Problem) -> Array:
 def magnified(given: Problem) -> Problem:
     """Matchings in the same order. Where all logits are tiny, but for masks and padding, those are scaled up."""
     problem = lax.stop_gradient(given)
-    is_ordinary = map_arrays(lambda x: (jnp.abs(x) >= _TINY) & (jnp.abs(x) < 1), problem.edges)
-    is_wanted = problem.total(is_ordinary) == 0
+    is_wanted = problem.largest(map_arrays(lambda x: jnp.where(jnp.abs(x) < 1, jnp.abs(x), 0), problem.edges)) < _TINY
 
     def magnify(logits: Array) -> Array:
         return jnp.where(per_matrix(is_wanted, logits) & (jnp.abs(logits) < _TINY), _MAGNIFICATION * logits, logits)

@@ -4,39 +4,49 @@
 """
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxperm._bp.log_messages import Floors, Outgoing, normalise, send
+from jaxperm._bp.log_messages import Floors, normalise, send
 from jaxperm._bp.sinkhorn_step import after_sinkhorn_step
 from jaxperm._problem.layouts import is_valid, layout_of
 from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, nan_unless
 from jaxperm._runtime.compilation import compiled
-from jaxperm._runtime.differentiable_tiles import in_differentiable_tiles
+from jaxperm._runtime.differentiable_tiles import in_differentiable_tiles, is_cut_up
 from jaxperm._runtime.loops import repeat
+from jaxperm._runtime.platforms import by_platform
 from jaxperm._runtime.trees import map_arrays
 
 # A forced pair must push its rivals away. Larger messages would round off the digits of the logits that they meet.
-FLOORS = Floors(least=-1e4, forced=-1e4)
-# Unrolled, four sweeps are 1.6 to 1.9 times as fast on a modelled T4. More go in a loop, which compiles once.
-_MAX_UNROLLED = 8
+MAX_LEAD = 1e4
+# Up to here the backward pass keeps about six arrays for each sweep. Beyond, it keeps one and recomputes the others.
+_MAX_STORED = 8
+# Those are unrolled for an accelerator, where that is 2 to 3 times as fast on a modelled T4. On the CPU it gains only
+# on a few sweeps in tiles, 1.5 on 4,096 Gaussian 8 × 8, and 16 layers compile up to four times as long.
+_MAX_UNROLLED_IN_TILES = 4
+_ALWAYS_UNROLLED = 2
 
 
 @functools.partial(compiled, static_argnums=(1, 2))
-def beliefs_after(problem: Problem, num_sweeps: int, as_logs: bool = False) -> Edges:
+def beliefs_after(problem: Problem, num_sweeps: int, as_logs: bool = False, max_lead: Array | None = None) -> Edges:
     """For a problem of any batch shape."""
 
-    def run(tile: Problem) -> Edges:
+    is_tiled = is_cut_up(problem, len(problem.batch_shape), problem.pair_shape)
+    unrolls_on_cpu = num_sweeps <= (_MAX_UNROLLED_IN_TILES if is_tiled else _ALWAYS_UNROLLED)
+
+    def run(inputs: tuple[Problem, Array | None]) -> Edges:
+        tile, max_lead = inputs
         given = tile.in_logits()
         scaled, _ = after_sinkhorn_step(given)
-        logs = log_beliefs_at(scaled, run_sweeps(scaled, num_sweeps, FLOORS))
+        logs = _log_beliefs(scaled, num_sweeps, floors_for(max_lead), unrolls_on_cpu)
         valid = is_valid(layout_of(given), jax.lax.stop_gradient(given).marked_logits())
         logs = map_arrays(lambda x: x + nan_unless(valid, x.dtype), logs)
         return map_arrays(_finite_if_allowed, logs, given.edges) if as_logs else map_arrays(jnp.exp, logs)
 
-    return in_differentiable_tiles(run, problem, len(problem.batch_shape), problem.pair_shape)
+    return in_differentiable_tiles(run, (problem, max_lead), len(problem.batch_shape), problem.pair_shape)
 
 
 def _finite_if_allowed(logs: Array, logits: Array) -> Array:
@@ -44,23 +54,38 @@ def _finite_if_allowed(logs: Array, logits: Array) -> Array:
     return jnp.where((logs == -jnp.inf) & (logits > -jnp.inf), jnp.finfo(logs.dtype).min, logs)
 
 
-def run_sweeps(tile: Problem, num_sweeps: int, floors: Floors) -> Outgoing:
-    """What the columns send last, from messages of 1."""
-    cols = map_arrays(jnp.zeros_like, Outgoing(tile.edges.pairs, tile.edges.unmatched_cols))
-    if num_sweeps > _MAX_UNROLLED:  # the backward pass then keeps one array for each sweep
-        sweep = jax.checkpoint(_sweep, static_argnums=2)
-        return repeat(num_sweeps, lambda _, last: sweep(tile, last, floors), cols, reads=tile)
-    for _ in range(num_sweeps):
-        cols = _sweep(tile, cols, floors)
-    return cols
+def floors_for(max_lead: Array | None) -> Floors:
+    floor = -MAX_LEAD if max_lead is None else -jnp.maximum(max_lead, MAX_LEAD)
+    return Floors(least=floor, forced=floor)
 
 
-@functools.partial(compiled, static_argnums=2)  # so that it is traced and differentiated once
-def _sweep(tile: Problem, last: Outgoing, floors: Floors) -> Outgoing:
-    rows = send(tile, last.messages, ROWS, floors)
-    return send(tile, rows.messages, COLS, floors)
+class _Sent(NamedTuple):
+    """By the columns."""
+
+    messages: Array  # (n, m, batch) log v
+    unmatched: Array | None  # (m, batch) their log-belief in staying unmatched
 
 
-def log_beliefs_at(tile: Problem, cols: Outgoing) -> Edges:
+def _log_beliefs(tile: Problem, num_sweeps: int, floors: Floors, unrolls_on_cpu: bool) -> Edges:
+    def sweep_all(unrolls: bool) -> _Sent:
+        cols = map_arrays(jnp.zeros_like, _Sent(tile.edges.pairs, tile.edges.unmatched_cols))
+        if not unrolls:
+            sweep = _sweep if num_sweeps <= _MAX_STORED else jax.checkpoint(_sweep)
+            return repeat(num_sweeps, lambda _, last: sweep(tile, last, floors), cols, reads=tile)
+        for _ in range(num_sweeps):
+            cols = _sweep(tile, cols, floors)
+        return cols
+
+    if unrolls_on_cpu or num_sweeps > _MAX_STORED:
+        cols = sweep_all(unrolls_on_cpu)
+    else:
+        cols = by_platform(lambda platform: sweep_all(not platform.on_cpu))
     rows = normalise(tile, cols.messages, ROWS)
     return Edges(rows.pairs, rows.unmatched, cols.unmatched)
+
+
+@compiled  # so that it is traced and differentiated once
+def _sweep(tile: Problem, last: _Sent, floors: Floors) -> _Sent:
+    row_messages, _ = send(tile, last.messages, ROWS, floors)
+    col_messages, cols = send(tile, row_messages, COLS, floors)
+    return _Sent(col_messages, cols.unmatched)

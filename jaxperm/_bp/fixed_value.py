@@ -7,21 +7,25 @@ no sweeps. Higher derivatives are those of the beliefs, through the sweeps.
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxperm._bp.entropy import change_of_value, complement_entropies
-from jaxperm._bp.fixed_sweeps import FLOORS, log_beliefs_at, run_sweeps
-from jaxperm._bp.log_messages import normalise, send
+from jaxperm._bp.fixed_sweeps import beliefs_after, floors_for
+from jaxperm._bp.log_messages import LogBeliefs, Received, send, send_bethe
 from jaxperm._bp.messages import unmatched_power
 from jaxperm._bp.sinkhorn_step import after_sinkhorn_step
-from jaxperm._problem.arithmetic import finite_or_zero, saturated, split_sum
-from jaxperm._problem.layouts import is_valid, layout_of
-from jaxperm._problem.problem import COLS, ROWS, SIDES, Edges, Problem, nan_unless
+from jaxperm._problem.arithmetic import HEADROOM, finite_or_zero, saturated
+from jaxperm._problem.layouts import layout_of
+from jaxperm._problem.problem import COLS, ROWS, SIDES, Edges, Problem, nan_unless, per_matrix
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.custom_jvp import dense_tangent, with_custom_jvp
 from jaxperm._runtime.differentiable_tiles import in_differentiable_tiles
+from jaxperm._runtime.loops import repeat
 from jaxperm._runtime.trees import map_arrays
+
+_Inputs = tuple[Problem, Array | None]
 
 
 class Values(NamedTuple):
@@ -30,10 +34,32 @@ class Values(NamedTuple):
     scaled_value: Array  # (...,) of those
 
 
-def values_and_beliefs_after(num_sweeps: int, problem: Problem) -> tuple[Values, Edges]:
-    """For a problem in logits, of any batch shape."""
-    values, beliefs = _solve(num_sweeps, problem)
-    return _with_gradient(None, values, beliefs, problem), beliefs
+@functools.partial(compiled, static_argnums=0)
+def _solve(num_sweeps: int, problem: Problem, max_lead: Array | None) -> tuple[Values, Edges]:
+    """For a problem in logits, of any batch shape. `max_lead` can raise `MAX_LEAD` for each matrix."""
+    solve_tile = functools.partial(_solve_tile, num_sweeps)
+    return in_differentiable_tiles(solve_tile, (problem, max_lead), len(problem.batch_shape), problem.pair_shape)
+
+
+def _solve_jvp(
+    num_sweeps: int, primals: _Inputs, tangents: _Inputs
+) -> tuple[tuple[Values, Edges], tuple[Values, Edges]]:
+    problem, max_lead = primals
+    values, beliefs = values_and_beliefs_after(num_sweeps, problem, max_lead)
+    sweep = functools.partial(beliefs_after, num_sweeps=num_sweeps, max_lead=lax.stop_gradient(max_lead))
+    _, change = jax.jvp(sweep, (problem,), (dense_tangent(tangents[0], problem),))
+    change = map_arrays(lambda x: jnp.where(per_matrix(values.value == -jnp.inf, x), 0, x), change)
+    return (values, beliefs), (_change_of_values(problem, beliefs, tangents[0]), change)
+
+
+def _values_alone(num_sweeps: int, problem: Problem, max_lead: Array | None) -> Values:
+    return _solve(num_sweeps, problem, max_lead)[0]
+
+
+def _values_alone_jvp(num_sweeps: int, primals: _Inputs, tangents: _Inputs) -> tuple[Values, Values]:
+    """A rule of its own, so that a first derivative does not even trace that of the beliefs."""
+    values, beliefs = values_and_beliefs_after(num_sweeps, *primals)
+    return values, _change_of_values(primals[0], beliefs, tangents[0])
 
 
 def _change_of_values(problem: Problem, beliefs: Edges, tangent: Problem) -> Values:
@@ -41,85 +67,82 @@ def _change_of_values(problem: Problem, beliefs: Edges, tangent: Problem) -> Val
     return Values(change, dense_tangent(tangent.edges, problem.edges), change)
 
 
-def _values_alone_jvp(num_sweeps: int, primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Values, Values]:
-    """A rule of its own, so that a first derivative does not even trace that of the beliefs."""
-    values, beliefs = values_and_beliefs_after(num_sweeps, *primals)
-    return values, _change_of_values(*primals, beliefs, *tangents)
-
-
-def _with_gradient_jvp(
-    _: None, primals: tuple[Values, Edges, Problem], tangents: tuple[Values, Edges, Problem]
-) -> tuple[Values, Values]:
-    _values, beliefs, problem = primals
-    return _with_gradient(None, *primals), _change_of_values(problem, beliefs, tangents[2])
-
-
-def _values_alone(num_sweeps: int, problem: Problem) -> Values:
-    return _solve(num_sweeps, problem)[0]
-
-
-def _as_given(_: None, values: Values, beliefs: Edges, problem: Problem) -> Values:
-    return values
-
-
+values_and_beliefs_after = with_custom_jvp(_solve, _solve_jvp)
 values_after = with_custom_jvp(_values_alone, _values_alone_jvp)
-_with_gradient = with_custom_jvp(_as_given, _with_gradient_jvp)
 
 
-@functools.partial(compiled, static_argnums=0)
-def _solve(num_sweeps: int, problem: Problem) -> tuple[Values, Edges]:
-    """Only the beliefs have derivatives here."""
-    solve_tile = functools.partial(_solve_tile, num_sweeps)
-    return in_differentiable_tiles(solve_tile, problem, len(problem.batch_shape), problem.pair_shape)
+class _Sweep(NamedTuple):
+    messages: Array  # (n, m, batch) log v, as it ended
+    rows: Received
+    cols: Received
+    unmatched_cols_before: Array | None  # (m, batch) `cols.unmatched` of the sweep before
 
 
-def _solve_tile(num_sweeps: int, given: Problem) -> tuple[Values, Edges]:
+def _solve_tile(num_sweeps: int, inputs: _Inputs) -> tuple[Values, Edges]:
+    """The sweeps of `fixed_sweeps.py`, in a form for no derivative. One more gives the beliefs and both normalisers."""
+    given, max_lead = inputs
+    layout, floors = layout_of(given), floors_for(max_lead)
     tile, shifts = after_sinkhorn_step(given)
-    cols = run_sweeps(tile, num_sweeps, FLOORS)
-    beliefs = map_arrays(jnp.exp, log_beliefs_at(tile, cols))
 
-    given, tile, shifts, messages = lax.stop_gradient((given, tile, shifts, cols.messages))
-    scaled_value = _dual_value(tile, messages)
-    value = split_sum(saturated(jnp.concatenate([*shifts, scaled_value[None]])))
+    def half_sweep(messages: Array, side: int) -> tuple[Array, Received]:
+        if tile.fraction is None:
+            return send_bethe(tile, messages, side, floors.least)
+        return send(tile, messages, side, floors, has_derivative=False)
 
-    zero_or_nan = nan_unless(is_valid(layout_of(given), given.marked_logits()), value.dtype)
-    exists = _every_line_has_a_choice(given)
+    def sweep(_: Array, last: _Sweep) -> _Sweep:
+        row_messages, rows = half_sweep(last.messages, ROWS)
+        col_messages, cols = half_sweep(row_messages, COLS)
+        return _Sweep(col_messages, rows, cols, last.cols.unmatched)
+
+    pairs = tile.edges.pairs
+    sides = [Received(pairs, shifts[side], shifts[side], tile.edges.unmatched(side)) for side in SIDES]
+    zeros = map_arrays(jnp.zeros_like, _Sweep(pairs, sides[ROWS], sides[COLS], tile.edges.unmatched_cols))
+    last = repeat(num_sweeps + 1, sweep, zeros, reads=tile)
+
+    rows = last.rows.log_beliefs(layout, ROWS)
+    beliefs = map_arrays(jnp.exp, Edges(rows.pairs, rows.unmatched, last.unmatched_cols_before))
+    scaled_value = _dual_value(tile, rows, last.cols)
+    value = saturated((HEADROOM * jnp.concatenate([*shifts, scaled_value[None]])).sum(0) / HEADROOM)
+
+    best = _best_choices(given)
+    exists, zero_or_nan = best.min(0) > -jnp.inf, nan_unless(best.max(0) < jnp.inf, value.dtype)
     value, scaled_value = (jnp.where(exists, x, -jnp.inf) + zero_or_nan for x in (value, scaled_value))
     return Values(value, tile.edges, scaled_value), map_arrays(lambda x: jnp.where(exists, x, 0) + zero_or_nan, beliefs)
 
 
-def _every_line_has_a_choice(tile: Problem) -> Array:
-    logits = tile.edges
+def _best_choices(tile: Problem) -> Array:
+    """`(n + m, batch)` each line's largest logit: -inf if it has no choice, and +inf if an entry is invalid."""
+    logits = tile.marked_logits()
     best = jnp.concatenate([layout_of(tile).max(logits.pairs, side) for side in SIDES])
-    if logits.has_slack:
-        best = jnp.maximum(best, jnp.concatenate([logits.rows, logits.cols]))
-    return (best != -jnp.inf).all(0)
+    return jnp.maximum(best, jnp.concatenate([logits.rows, logits.cols])) if logits.has_slack else best
 
 
-def _dual_value(tile: Problem, messages: Array) -> Array:
-    """From the columns' log-messages. As it stands the form would cancel, since a certain pair's are huge.
+def _dual_value(tile: Problem, rows: LogBeliefs, received_by_cols: Received) -> Array:
+    """As it stands the form would cancel, since a certain pair's are huge.
 
     So each normaliser is written as a mean over its line's beliefs: B for the rows, and B' for the columns.
 
         Σ B' (logit − log B') + (B' − B) log u + c (1 − B) log(1 − B),    and s log R or s' log C for each line
     """
     layout, logits = layout_of(tile), tile.edges
-    rows = normalise(tile, messages, ROWS)
-    row_messages = send(tile, messages, ROWS, FLOORS).messages
-    cols = normalise(tile, row_messages, COLS)
+    cols = received_by_cols.log_beliefs(layout, COLS)
+    row_messages = finite_or_zero(received_by_cols.terms) - finite_or_zero(logits.pairs)
     row_beliefs, col_beliefs = jnp.exp(rows.pairs), jnp.exp(cols.pairs)
 
-    terms = col_beliefs * finite_or_zero(logits.pairs - cols.pairs) + (col_beliefs - row_beliefs) * row_messages
+    terms = (
+        col_beliefs * (finite_or_zero(logits.pairs) - finite_or_zero(cols.pairs))
+        + (col_beliefs - row_beliefs) * row_messages
+    )
     terms += (1 if tile.fraction is None else tile.fraction) * complement_entropies(row_beliefs)
-    by_row = layout.sum(terms, ROWS)
+    by_col = layout.sum(terms, COLS)
     if rows.unmatched is None or cols.unmatched is None:
-        return saturated(by_row.sum(0))
+        return saturated(by_col.sum(0))
 
     log_unmatched = cols.unmatched
     if tile.counts is not None:  # a count would multiply the rounding of an s' near 1
         matched = layout.sum(col_beliefs, COLS)
         log_unmatched = jnp.where(matched < 0.5, jnp.log1p(-jnp.minimum(matched, 0.5)), log_unmatched)
     col_normaliser = finite_or_zero(logits.cols) - finite_or_zero(log_unmatched) / unmatched_power(tile.fraction)
-    by_row += jnp.exp(rows.unmatched) * rows.normaliser
-    by_col = layout.all_lines(jnp.exp(cols.unmatched) * col_normaliser, COLS)
+    by_row = jnp.exp(rows.unmatched) * rows.normaliser
+    by_col = layout.all_lines(by_col + jnp.exp(cols.unmatched) * col_normaliser, COLS)
     return saturated(jnp.concatenate([by_row, by_col]).sum(0))

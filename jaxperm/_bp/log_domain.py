@@ -60,19 +60,20 @@ def _settle_and_read_out(problem: Problem, point: FixedPoint, tol: AnyArray) -> 
 
 def _sweep(tile: Problem, messages: Array) -> Array:
     for side in (ROWS, COLS):
-        messages = send(tile, messages, side, _NO_FLOORS).messages
+        messages, _ = send(tile, messages, side, _NO_FLOORS)
     return messages
 
 
 def beliefs_and_duals(
-    tile: Problem, messages: Array, floor: float = _NO_FLOORS.least
+    tile: Problem, messages: Array, floor: Array | float = _NO_FLOORS.least
 ) -> tuple[Edges, tuple[Array, Array]]:
     """The log-beliefs after a sweep from log v, and the logarithms of the rows' and the columns' normalisers.
 
     `floor` is the least log(1 − B).
     """
     rows = normalise(tile, messages, ROWS)
-    cols = normalise(tile, send(tile, messages, ROWS, Floors(least=floor)).messages, COLS)
+    row_messages, _ = send(tile, messages, ROWS, Floors(least=floor))
+    cols = normalise(tile, row_messages, COLS)
     pairs = jnp.where(tile.edges.pairs > -jnp.inf, cols.pairs, -jnp.inf)
     return Edges(pairs, rows.unmatched, cols.unmatched), (rows.normaliser, cols.normaliser)
 

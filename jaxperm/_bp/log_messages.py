@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxperm._bp.messages import find_normaliser, unmatched_power
 from jaxperm._problem.arithmetic import finite_or_zero
-from jaxperm._problem.layouts import layout_of, line_max
+from jaxperm._problem.layouts import Layout, layout_of, line_max
 from jaxperm._problem.problem import Problem
 from jaxperm._runtime.settings import with_default_settings
 
@@ -23,9 +23,9 @@ _NEVER = -1e30  # in place of -inf, in sums that have derivatives
 class Floors(NamedTuple):
     """For log(1 − B)."""
 
-    least: float = _NEVER
+    least: Array | float = _NEVER
     # Of a pair that is its line's only choice. Once the edges in no matching are gone, its message does not matter.
-    forced: float = 0.0
+    forced: Array | float = 0.0
 
 
 class LogBeliefs(NamedTuple):
@@ -36,9 +36,17 @@ class LogBeliefs(NamedTuple):
     unmatched: Array | None  # (n or m, batch)
 
 
-class Outgoing(NamedTuple):
-    messages: Array  # (n, m, batch) log u or log v
-    unmatched: Array | None  # (n or m, batch) the sending side's log-belief in staying unmatched
+class Received(NamedTuple):
+    """What a side's beliefs are made of: `log B = (terms − scale) − normaliser`."""
+
+    terms: Array  # (n, m, batch)
+    scale: Array  # (n or m, batch)
+    normaliser: Array  # (n or m, batch) log R − scale
+    unmatched: Array | None  # (n or m, batch) the log-belief in staying unmatched
+
+    def log_beliefs(self, layout: Layout, side: int) -> LogBeliefs:
+        pairs = (self.terms - layout.broadcast(self.scale, side)) - layout.broadcast(self.normaliser, side)
+        return LogBeliefs(pairs, self.scale + self.normaliser, self.unmatched)
 
 
 def normalise(tile: Problem, messages: Array | float, side: int) -> LogBeliefs:
@@ -51,19 +59,23 @@ def normalise(tile: Problem, messages: Array | float, side: int) -> LogBeliefs:
     return LogBeliefs(terms - layout.broadcast(normaliser, side), scale + normaliser, unmatched)
 
 
-def send(tile: Problem, messages: Array | float, side: int, floors: Floors) -> Outgoing:
-    """A side's log-messages, given the other side's.
+def send(
+    tile: Problem, messages: Array | float, side: int, floors: Floors, has_derivative: bool = True
+) -> tuple[Array, Received]:
+    """A side's log-messages, given the other side's; and what it received.
 
     Only a line's leader, a term that is larger than all others, can have a belief above ½. Its complement is the sum of
     the rest. They are added up relative to the runner-up, so that the sum keeps its digits however small it is.
+    Without a derivative it takes fewer passes over the terms.
     """
     layout, fraction = layout_of(tile), 1 if tile.fraction is None else tile.fraction
     terms = tile.edges.pairs + messages
-    first, second = layout.top_two(lax.stop_gradient(terms), side)
+    first, second = (layout.top_two if has_derivative else layout.top_two_at_once)(lax.stop_gradient(terms), side)
     is_leader = terms > layout.broadcast(second, side)
     rest = jnp.exp(jnp.where(is_leader, -jnp.inf, terms - layout.broadcast(finite_or_zero(second), side)))
     rest_sum = layout.sum(rest, side)
-    leader = jnp.where(first > second, layout.sum_once(jnp.where(is_leader, terms, 0), side), -jnp.inf)
+    leader = layout.sum_once(jnp.where(is_leader, terms, 0), side) if has_derivative else first
+    leader = jnp.where(first > second, leader, -jnp.inf)
 
     # From here on, logarithms over lines are relative to the scale.
     own = tile.edges.unmatched(side)
@@ -81,7 +93,37 @@ def send(tile: Problem, messages: Array | float, side: int, floors: Floors) -> O
 
     beliefs = rest * layout.broadcast(jnp.exp(rest_scale - normaliser), side)
     complements = jnp.where(is_leader, layout.broadcast(leader_complement, side), jnp.log(1 - beliefs))
-    return Outgoing(-layout.broadcast(scale + normaliser, side) - fraction * complements, unmatched)
+    outgoing = -layout.broadcast(scale + normaliser, side) - fraction * complements
+    return outgoing, Received(terms, scale, normaliser, unmatched)
+
+
+def send_bethe(tile: Problem, messages: Array, side: int, floor: Array | float) -> tuple[Array, Received]:
+    """`send` at a fraction of 1, for no derivative. A message is minus the log-sum-exp of the line's other terms.
+
+    Staying unmatched is then one term more, and needs no normaliser of its own.
+    """
+    layout, own = layout_of(tile), tile.edges.unmatched(side)
+    terms = tile.edges.pairs + messages
+    first, second = layout.top_two_at_once(terms, side)
+    if own is not None:
+        first, second = jnp.maximum(first, own), jnp.maximum(jnp.minimum(first, own), second)
+    scale, rest_scale = finite_or_zero(first), finite_or_zero(second)
+
+    is_leader = terms > layout.broadcast(second, side)
+    rest = jnp.exp(jnp.where(is_leader, -jnp.inf, terms - layout.broadcast(rest_scale, side)))
+    rest_sum = layout.sum(rest, side)
+    if own is not None:
+        rest_sum += jnp.exp(jnp.where(own > second, -jnp.inf, own - rest_scale))
+    ratio = jnp.exp(second - scale)
+    total = jnp.where(first > second, 1, 0) + ratio * rest_sum
+
+    def on_pairs(for_leader: Array, for_others: Array) -> Array:
+        return jnp.where(is_leader, layout.broadcast(for_leader, side), layout.broadcast(for_others, side))
+
+    others = on_pairs(rest_sum, total) - rest * layout.broadcast(ratio, side)
+    outgoing = jnp.minimum(-on_pairs(rest_scale, scale) - jnp.log(others), -layout.broadcast(scale + floor, side))
+    normaliser = jnp.log(jnp.maximum(total, 1))
+    return outgoing, Received(terms, scale, normaliser, None if own is None else own - scale - normaliser)
 
 
 def _log_normaliser(tile: Problem, sums: Array, scale: Array, side: int) -> tuple[Array, Array | None]:

@@ -12,7 +12,7 @@ from jaxperm._bp.log_messages import normalise
 from jaxperm._bp.translation import LogOdds, find_translation
 from jaxperm._problem.arithmetic import Split, finite_or_zero, rounded, saturated, subtract_huge
 from jaxperm._problem.layouts import Layout, layout_of, shifted
-from jaxperm._problem.problem import COLS, ROWS, SIDES, Edges, Problem
+from jaxperm._problem.problem import COLS, ROWS, SIDES, Edges, Problem, present
 from jaxperm._runtime.trees import map_arrays
 
 Shifts = tuple[Array, Array]  # (n, batch) and (m, batch): what each line, with all its copies, took from the value
@@ -22,7 +22,7 @@ def after_sinkhorn_step(given: Problem) -> tuple[Problem, Shifts]:
     """The logits less each row's log-sum-exp and then each column's."""
     layout, logits = layout_of(given), map_arrays(rounded, given.edges)
     if logits.has_slack:
-        scaled, shifts = _scaled_with_slack(layout, logits)
+        scaled, shifts = _scaled_with_slack(layout, logits, given.is_tall)
         return given.with_edges(scaled), shifts
     plain = dataclasses.replace(given, edges=logits, fraction=None)
     rows = _halfway_in_range(normalise(plain, 0.0, ROWS).normaliser)
@@ -36,35 +36,43 @@ def _halfway_in_range(shifts: Array) -> Array:
     return jnp.where(jnp.abs(shifts) < limit, shifts, jnp.copysign(limit, lax.stop_gradient(shifts)))
 
 
-def _scaled_with_slack(layout: Layout, logits: Edges) -> tuple[Edges, Shifts]:
+def _scaled_with_slack(layout: Layout, logits: Edges, is_tall: Array | None) -> tuple[Edges, Shifts]:
     """The smaller side is normalised first, and the other after the translation of `translation.py`.
 
     That can bring back a line that is filled with -1e9, so each shift keeps its coarse part apart.
     """
-    allowed = lax.stop_gradient(logits.pairs)
-    has_pair = [layout.max(allowed, side) > -jnp.inf for side in SIDES]
-    copies = [has_pair[ROWS].astype(jnp.int32), layout.all_lines(has_pair[COLS].astype(jnp.int32), COLS)]
-    n = has_pair[ROWS].sum(0, dtype=jnp.int32)
-    is_tall = n > copies[COLS].sum(0, dtype=jnp.int32)
+    n, m = layout.shape
+    goes_first: list[Array | bool] = [n <= m, n > m] if is_tall is None else [~is_tall, is_tall]
+    zero = jnp.zeros_like(logits.pairs, shape=())
 
-    def only(is_wanted: Array, shift: Split) -> Split:
+    def only(is_wanted: Array | bool, shift: Split) -> Split:
         return map_arrays(lambda x: jnp.where(is_wanted, x, 0), shift)
 
-    none = Split(*[jnp.zeros_like(logits.pairs, shape=())] * 2)
-    col_sums = _log_sums(layout, logits.pairs, COLS, None)
-    row_sums = _log_sums(layout, logits.pairs, ROWS, only(is_tall, _normaliser(col_sums, logits.cols, none)))
-    col_sums = _log_sums(layout, logits.pairs, COLS, only(~is_tall, _normaliser(row_sums, logits.rows, none)))
+    def sums_after(side: int, sums: Split) -> Split:
+        """The other side's, once this side is normalised where it goes first."""
+        shift = _normaliser(sums, present(logits.unmatched(side)), Split(zero, zero))
+        return _log_sums(layout, logits.pairs, 1 - side, only(goes_first[side], shift))
 
+    if goes_first[ROWS] is True:
+        row_sums = _log_sums(layout, logits.pairs, ROWS, None)
+    else:
+        col_sums = _log_sums(layout, logits.pairs, COLS, None)
+        row_sums = sums_after(COLS, col_sums)
+    if goes_first[COLS] is not True:
+        col_sums = sums_after(ROWS, row_sums)
+
+    has_pair = [row_sums.coarse > -jnp.inf, col_sums.coarse > -jnp.inf]
+    copies = [layout.all_lines(has_pair[side].astype(zero.dtype), side) for side in SIDES]
     odds = LogOdds(
         logit=jnp.concatenate([logits.rows, col_sums.coarse]),
         rival=jnp.concatenate([row_sums.coarse, logits.cols]),
         rest=jnp.concatenate([-row_sums.fine, col_sums.fine]),
     )
-    translation = find_translation(odds, jnp.concatenate(copies), n)
+    translation = find_translation(odds, jnp.concatenate(copies), copies[ROWS].sum(0))
     of_rows = only(has_pair[ROWS], translation)
     of_cols = only(has_pair[COLS], map_arrays(jnp.negative, translation))
-    rows = _normaliser(row_sums, logits.rows, only(is_tall, of_rows))
-    cols = _normaliser(col_sums, logits.cols, only(~is_tall, of_cols))
+    rows = _normaliser(row_sums, logits.rows, only(goes_first[COLS], of_rows))
+    cols = _normaliser(col_sums, logits.cols, only(goes_first[ROWS], of_cols))
     scaled = Edges(
         _less(logits.pairs, _on_pairs(layout, rows, ROWS), _on_pairs(layout, cols, COLS)),
         _less(logits.rows, rows, of_rows),
@@ -87,8 +95,8 @@ def _log_sums(layout: Layout, pairs: Array, side: int, other: Split | None) -> S
         return Split(largest, _log_sum_exp(layout, terms, side))
 
     other = _on_pairs(layout, other, 1 - side)
-    fixed = lax.stop_gradient(pairs)
-    largest = layout.max(jnp.where(fixed > -jnp.inf, saturated(fixed - other.coarse), -jnp.inf), side)
+    half = layout.max(lax.stop_gradient(pairs) / 2 - other.coarse / 2, side)  # the whole could overflow
+    largest = jnp.where(half > -jnp.inf, saturated(2 * half), -jnp.inf)
     terms = subtract_huge(pairs, other.coarse, layout.broadcast(finite_or_zero(largest), side)) - other.fine
     rounding = finite_or_zero(layout.max(lax.stop_gradient(terms), side))  # what `largest` lost beside a huge logit
     return Split(largest, rounding + _log_sum_exp(layout, terms - layout.broadcast(rounding, side), side))

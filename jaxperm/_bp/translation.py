@@ -40,10 +40,11 @@ def find_translation(odds: LogOdds, copies: Array, n: Array) -> Split:
     """`(batch,)` t. Where a wide range of values would serve, it is the one nearest 0. Without any it is 0."""
     fixed = lax.stop_gradient(odds)
     coarse = fixed.less(jnp.zeros_like(odds.rest))
-    is_upper, is_lower = _nth_and_next((coarse, fixed.less(finite_or_zero(coarse))), copies, n)
+    is_chosen = _nth_and_next((coarse, fixed.less(finite_or_zero(coarse))), copies, n)
 
     def upper_and_lower(z: Array) -> tuple[Array, Array]:
-        return jnp.where(is_upper, z, 0).sum(0), jnp.where(is_lower, z, 0).sum(0)
+        upper, lower = jnp.where(is_chosen, z, 0).sum(1)
+        return upper, lower
 
     # The root is near the n-th and the next largest z, which are taken relative to whichever is nearer 0.
     upper, lower = upper_and_lower(coarse)
@@ -60,16 +61,13 @@ def find_translation(odds: LogOdds, copies: Array, n: Array) -> Split:
     return Split(origin, jnp.where(has_root, start + change, 0))
 
 
-def _nth_and_next(keys: tuple[Array, Array], copies: Array, n: Array) -> tuple[Array, Array]:
-    """Which line has the n-th largest keys when each counts for its copies, and which the (n + 1)-th."""
-    lines = lax.broadcasted_iota(jnp.int32, copies.shape, 0) + jnp.zeros_like(copies)
-    *_, order, sorted_copies = lax.sort((-keys[0], -keys[1], lines, copies), 0, num_keys=2)
+def _nth_and_next(keys: tuple[Array, Array], copies: Array, n: Array) -> Array:
+    """`(2, lines, batch)` which line has the n-th largest keys when each counts for its copies, and which the next."""
+    lines = lax.broadcasted_iota(copies.dtype, copies.shape, 0) + jnp.zeros_like(copies)
+    *_, order, sorted_copies = lax.sort((-keys[0], -keys[1], lines, jnp.minimum(copies, n + 1)), 0, num_keys=2)
     up_to = jnp.cumsum(sorted_copies, 0)
-
-    def at_rank(rank: Array) -> Array:
-        return lines == jnp.where((up_to >= rank) & (up_to - sorted_copies < rank), order, 0).sum(0)
-
-    return at_rank(n), at_rank(n + 1)
+    ranks = jnp.stack([n, n + 1])[:, None]
+    return lines == jnp.where((up_to >= ranks) & (up_to - sorted_copies < ranks), order, 0).sum(1, keepdims=True)
 
 
 def _newton(z: Array, copies: Array, n: Array, distance: Array) -> Array:
@@ -85,13 +83,14 @@ def _newton(z: Array, copies: Array, n: Array, distance: Array) -> Array:
         odds = jnp.exp(jnp.where(is_above, t - z, z - t))
         shares = copies * (unit * odds) / (1 + odds)
         slopes = shares / (1 + odds)
-        surplus = unit * (jnp.where(is_above, copies, 0).sum(0, dtype=jnp.int32) - n)
+        below, above = (jnp.where(side, jnp.stack([shares, slopes, copies]), 0) for side in (~is_above, is_above))
+        (added, added_slope, _), (lacking, lacking_slope, count) = jnp.stack([below, above]).sum(2)
 
-        added = jnp.where(is_above, 0, shares).sum(0) + jnp.maximum(surplus, 0)
-        lacking = jnp.where(is_above, shares, 0).sum(0) + jnp.maximum(-surplus, 0)
-        added, lacking = jnp.maximum(added, 1e-6), jnp.maximum(lacking, 1e-6)
-        slope = jnp.where(is_above, 0, slopes).sum(0) / added + jnp.where(is_above, slopes, 0).sum(0) / lacking
-        change = (jnp.log(added) - jnp.log(lacking)) / jnp.maximum(slope, 1e-6)
+        surplus = unit * (count - n)
+        added = jnp.maximum(added + jnp.maximum(surplus, 0), 1e-6)
+        lacking = jnp.maximum(lacking + jnp.maximum(-surplus, 0), 1e-6)
+        slope = added_slope / added + lacking_slope / lacking
+        change = jnp.log(added / lacking) / jnp.maximum(slope, 1e-6)
         return t + jnp.clip(change, -_MAX_NEWTON_STEP, _MAX_NEWTON_STEP)
 
     return repeat(_NEWTON_STEPS, step, jnp.zeros_like(distance), reads=(z, copies))

@@ -161,9 +161,13 @@ class Arguments:
             are_counts_valid = _are_counts(jnp.where(col_mask, self.col_counts, 0))  # traced ones could not be checked
             counts = jnp.where(col_mask & are_counts_valid, self.col_counts, 1).astype(jnp.int32)
 
-        rows, cols = self._unmatched_weights(row_mask, col_mask, counts)
+        spare_rows = row_mask.sum(-1) - (col_mask * (1 if counts is None else counts)).sum(-1)
+        n, m = self.shape
+        shape_tells = counts is None and (self.row_mask if n > m else self.col_mask) is None
+        is_tall = None if shape_tells else spare_rows > 0
+        rows, cols = self._unmatched_weights(spare_rows[..., None])
         edges = Edges(problem.edges.pairs, jnp.where(row_mask, rows, one), jnp.where(col_mask, cols, one))
-        problem = dataclasses.replace(problem, edges=edges, counts=counts)
+        problem = dataclasses.replace(problem, edges=edges, counts=counts, is_tall=is_tall)
         if 0 in self.shape:
             problem = _with_padded_row_and_column(problem, zero, one)
         elif self.is_masked:
@@ -180,15 +184,13 @@ class Arguments:
         zero, one = (-jnp.inf, 0) if self.from_logits else (0, 1)
         return jnp.asarray(zero, self.weights.dtype), jnp.asarray(one, self.weights.dtype)
 
-    def _unmatched_weights(self, row_mask: Array, col_mask: Array, counts: Array | None) -> tuple[AnyArray, AnyArray]:
+    def _unmatched_weights(self, spare_rows: Array) -> tuple[AnyArray, AnyArray]:
         """Of the rows and of the columns. If the caller gave neither, the larger side may stay unmatched for free."""
         zero, one = self._zero_and_one()
         if self.unmatched_rows is not None or self.unmatched_cols is not None:
             rows = zero if self.unmatched_rows is None else self.unmatched_rows
             cols = zero if self.unmatched_cols is None else self.unmatched_cols
             return rows, cols
-        copies = col_mask * (1 if counts is None else counts)
-        spare_rows = row_mask.sum(-1, keepdims=True) - copies.sum(-1, keepdims=True)
         return jnp.where(spare_rows > 0, one, zero), jnp.where(spare_rows < 0, one, zero)
 
     def _unmasked(self) -> Problem:

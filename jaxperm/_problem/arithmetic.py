@@ -9,6 +9,7 @@ from jax import Array, lax
 # jax 0.7.2 fuses a product too, and then walks down each column in turn. Beyond the cache a plain sum is faster there:
 # three times, for a layer on `keypoints:1024`.
 _MAX_WALKED_ENTRIES = 2**16 if jax.__version_info__ < (0, 10) else float("inf")
+HEADROOM = 2.0**-24  # logits that are scaled by this have no sum that overflows
 
 
 class Split(NamedTuple):

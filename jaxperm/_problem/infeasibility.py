@@ -32,7 +32,7 @@ def _warn_of_surplus(given: Arguments) -> bool:
             first = tuple(np.argwhere(is_short)[0])
             warn(
                 f"no matching exists{first_of(is_short)}: {fewest[first]} {_NAMES[side]}s must be matched, to only "
-                f"{most[first]} {_NAMES[1 - side]}s. The log-permanent is -inf, and a loss is inf with gradient 0. "
+                f"{most[first]} {_NAMES[1 - side]}s. A loss is inf with gradient 0, or with num_sweeps means nothing. "
                 f"Give {_OPTIONS[side]}, so that the surplus may stay unmatched.",
                 UserWarning,
             )

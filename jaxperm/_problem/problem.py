@@ -108,6 +108,7 @@ class Problem:
     pattern: Pattern | None = None  # None for dense matrices. Its indices are in range, and only padding repeats.
     fraction: Array | None = None  # (...,); None for 1
     counts: Array | None = None  # (..., m) of each column's copies, at least 1; None for one each
+    is_tall: Array | None = None  # (...,) whether more rows than copies take part; None where the shape tells
 
     @property
     def pair_shape(self) -> tuple[int, ...]:
@@ -144,6 +145,11 @@ class Problem:
             return jnp.where(self.admissible(entries), logs, jnp.inf)
 
         return map_arrays(logits, self.edges)
+
+    def largest(self, terms: object) -> Array:
+        """For each matrix, the maximum of a tree of arrays."""
+        maxima: list[Array] = [x.max(range(len(self.batch_shape), x.ndim)) for x in jax.tree.leaves(terms)]
+        return functools.reduce(jnp.maximum, maxima)
 
     def total(self, terms: object) -> Array:
         """For each matrix, the sum of a tree of arrays."""

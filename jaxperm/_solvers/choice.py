@@ -3,24 +3,38 @@
 import dataclasses
 from typing import Any
 
+import numpy as np
+
 from jaxperm._bp.config import check_config
 from jaxperm._problem import arrays
 from jaxperm._problem.arguments import Arguments
+from jaxperm._problem.arrays import AnyArray
 from jaxperm._solvers.converged import Converged
 from jaxperm._solvers.exact import Exact, check_exact
 from jaxperm._solvers.fixed import FixedSweeps
 from jaxperm._solvers.interface import Solver
+from jaxperm._solvers.max_weight import MaxWeight
 
 
-def choose_solver(arguments: Arguments, method: Any = "bethe", num_sweeps: Any = None, **options: Any) -> Solver:
-    """The `options` are those of `check_config`. The exact method checks and then ignores them."""
+def choose_solver(
+    arguments: Arguments,
+    method: Any = "bethe",
+    num_sweeps: Any = None,
+    temperature: AnyArray | None = None,
+    **options: Any,
+) -> Solver:
+    """The `options` are those of `check_config`. A solver without a stopping rule checks them, and uses none."""
     if not (isinstance(method, str) and method in ("bethe", "exact")):
         raise ValueError(f'method must be "bethe" or "exact", got {method!r}')
     config = check_config(arguments, **options)
+    is_zero = np.asarray(temperature is not None and arrays.is_readable(temperature) and np.asarray(temperature) == 0)
+    if num_sweeps is None and is_zero.size and is_zero.all():
+        return MaxWeight()
     if num_sweeps is None:
         return check_exact(arguments) if method == "exact" else Converged(config)
 
     given = options | {"damping": config.damping, 'method="exact"': method == "exact" or None}
+    given["a temperature of 0, which takes the assignment solver"] = is_zero.any() or None
     for name, value in given.items():
         if value is not None:
             raise ValueError(

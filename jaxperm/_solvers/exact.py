@@ -11,6 +11,8 @@ from jax import Array
 
 from jaxperm._assignment.reduction import reduce_by_duals
 from jaxperm._estimators.draws import exact_draws
+from jaxperm._estimators.exact import tiny
+from jaxperm._estimators.exact.copies import of_one_copy, repeated
 from jaxperm._estimators.exact.problems import exact_log_beliefs, exact_value, exact_value_and_beliefs
 from jaxperm._problem import arrays
 from jaxperm._problem.arguments import Arguments
@@ -20,7 +22,7 @@ from jaxperm._problem.sparse import MAX_DENSE_ENTRIES
 from jaxperm._problem.status import ALL_COMPUTED
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.trees import map_arrays
-from jaxperm._solvers.interface import Optimum, Solver, Value
+from jaxperm._solvers.interface import Optimum, Slices, Solver, Tempered, Value
 
 # The subsets of 26 columns take about a gigabyte with their gradient, and 26! is still within float32's range.
 MAX_EXACT_SIZE = 26
@@ -46,12 +48,36 @@ class Exact(Solver):
     def log_beliefs(self, problem: Problem) -> tuple[Edges, AnyArray]:
         return exact_log_beliefs(problem, self.copies), ALL_COMPUTED
 
+    def sliced(self, problem: Problem) -> tuple[Slices, AnyArray]:
+        if not tiny.applies_to(problem, self.copies):
+            return super().sliced(problem)
+        return _tiny_slices(problem, self.copies), ALL_COMPUTED
+
+    def tempered(self, gains: Problem, temperature: Array, with_beliefs: bool, with_entropy: bool) -> Tempered:
+        if not tiny.applies_to(gains, self.copies):
+            return super().tempered(gains, temperature, with_beliefs, with_entropy)
+        return Tempered(*_tiny_sums(gains, self.copies, temperature), ALL_COMPUTED)
+
     def draw(self, key: Array, problem: Problem, count: int) -> Array:
         return exact_draws(key, problem, count, self.copies)
 
 
 @functools.partial(compiled, static_argnums=1)
+def _tiny_sums(problem: Problem, copies: int, temperature: Array | None) -> tuple[Array, Edges, Array]:
+    value, marginals, entropy = tiny.sums(repeated(problem, copies), temperature)
+    return value, of_one_copy(problem, marginals, 0), entropy
+
+
+@functools.partial(compiled, static_argnums=1)
+def _tiny_slices(problem: Problem, copies: int) -> Slices:
+    slices = tiny.sliced(repeated(problem, copies))
+    return [(problem.with_edges(of_one_copy(problem, logits, -jnp.inf)), value) for logits, value in slices]
+
+
+@functools.partial(compiled, static_argnums=1)
 def _value_beliefs_and_entropy(problem: Problem, copies: int) -> tuple[Array, Edges, Array]:
+    if tiny.applies_to(problem, copies):
+        return _tiny_sums(problem, copies, None)
     problem, offset = reduce_by_duals(problem)
     log_partition, beliefs = exact_value_and_beliefs(problem, copies)
     # A mask's logit times the derivative of its belief would overflow on the way to 0.

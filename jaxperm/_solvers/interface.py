@@ -14,6 +14,9 @@ from jaxperm._estimators.draws import approximate_draws
 from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.arrays import AnyArray
 from jaxperm._problem.problem import Edges, Problem
+from jaxperm._solvers.temperature import divide_after_duals
+
+Slices = list[tuple[Problem, Array]]  # see `Solver.sliced`
 
 
 class Value(NamedTuple):
@@ -31,6 +34,15 @@ class Reduced(NamedTuple):
     problem: Problem  # the logits, less the constants along their lines that would cancel in a probability
     value: Array  # (...,) of those logits
     beliefs: Edges | None  # if they were asked for
+    status: AnyArray
+
+
+class Tempered(NamedTuple):
+    """Of gains over a temperature T. What was not asked for may be None."""
+
+    value: Array  # (...,) times T
+    beliefs: Edges | None
+    entropy: Array | None  # (...,)
     status: AnyArray
 
 
@@ -66,6 +78,26 @@ class Solver(abc.ABC):
             return Reduced(problem, *self.optimum(problem))
         value, status = self.value(problem)
         return Reduced(problem, value, None, status)
+
+    def sliced(self, problem: Problem) -> tuple[Slices, AnyArray]:
+        """Logits with their values, such that a matching's logit less the value adds up to its log-probability.
+
+        All but the last are coarse parts that subtract exactly, are times `HEADROOM` and have no derivative.
+        """
+        reduced = self.reduced(problem)
+        return [(reduced.problem, reduced.value)], reduced.status
+
+    def tempered(self, gains: Problem, temperature: Array, with_beliefs: bool, with_entropy: bool) -> Tempered:
+        """For a `(...,)` temperature, however low."""
+        problem, offset = divide_after_duals(gains, temperature)
+        beliefs, entropy = None, None
+        if with_entropy:
+            (value, beliefs, status), entropy = self.optimum_and_entropy(problem)
+        elif with_beliefs:
+            value, beliefs, status = self.optimum(problem)
+        else:
+            value, status = self.value(problem)
+        return Tempered(temperature * value + offset, beliefs, entropy, status)
 
     def draw(self, key: Array, problem: Problem, count: int) -> Array:
         """`(..., count, n)` random assignments, for a dense problem in logits."""

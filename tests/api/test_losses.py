@@ -99,8 +99,15 @@ def test_set_loss_matches_finite_differences_to_second_order(method, rng, x64):
 
 
 def test_set_loss_refuses_bad_input():
-    with pytest.raises(ValueError, match="temperature is 0"):
-        set_loss(np.ones((2, 2)), 0.0)
+    with pytest.raises(ValueError, match="temperature is -1"):
+        set_loss(np.ones((2, 2)), -1.0)
+    for option, message in [
+        ({"temperature": 0}, "temperature of 0"),
+        ({"tol": 0.1}, "tol"),
+        ({"method": "exact"}, "exact"),
+    ]:
+        with pytest.raises(ValueError, match=f"num_sweeps.*{message}"):
+            set_loss(np.ones((2, 2)), num_sweeps=4, **option)
     with pytest.raises(ValueError, match=r"costs\[0, 1\] is -inf"):
         set_loss([[1, -np.inf], [1, 1]])
     assert np.isnan(jax.jit(set_loss)(np.ones((2, 2)), -1.0))

@@ -48,6 +48,12 @@ FUNCTIONS = {
         jaxperm.set_loss(-tiny(x), 0.3, method="exact"),
         Matching(tiny(x), "exact").entropy(),
     ),
+    "soft_assignment": lambda x: jaxperm.soft_assignment(x, 0.7, num_sweeps=3),
+    "losses of few sweeps": lambda x: (
+        jaxperm.matching_loss(x, IDENTITY, num_sweeps=9),
+        with_gradient(lambda x: jaxperm.set_loss(-x[:, 1:], 0.3, num_sweeps=30, fraction=0.8))(x),
+    ),
+    "hard loss": lambda x: jaxperm.set_loss(-x, 0),
     "solve": lambda x: jaxperm.solve(x, **SOFT)[:2],
     "log_permanent": with_gradient(functools.partial(jaxperm.log_permanent, **SOFT)),
     "log_marginals": lambda x: jnp.exp(jaxperm.log_marginals(x, **SOFT).pairs),

@@ -32,6 +32,9 @@ VALUES = {
     "log_permanent": lambda x: jaxperm.log_permanent(x, **SOFT),
     "log_permanent of weights": lambda x: jaxperm.log_permanent(jnp.exp(x), fraction=0.5),
     "Sparse": lambda x: jaxperm.log_permanent(listed(x), **SOFT),
+    "log_permanent with num_sweeps": lambda x: jaxperm.log_permanent(x, **SOFT, num_sweeps=30),
+    "log_permanent by the exact method": lambda x: jaxperm.log_permanent(jnp.exp(x), method="exact"),
+    "soft_assignment": lambda x: chosen(x) - jnp.log(jaxperm.soft_assignment(2 * x, 2.0)[:, 0, 0]),
     "solve": lambda x: jaxperm.solve(x, **SOFT).log_permanent,
     "log_permanent_exact": lambda x: jaxperm.log_permanent_exact(x, from_logits=True),
     "estimate": lambda x: jaxperm.estimate(KEY, x, from_logits=True).log_permanent,
@@ -90,6 +93,8 @@ def test_what_has_no_gradient():
     with pytest.raises(TypeError, match="no derivative"):
         with_gradient(lambda x: jaxperm.log_permanent_sampled(KEY, x, from_logits=True).log_permanent)
     assert_array_equal(Matching(LOGITS).mode(), [[0, 1], [1, 0]])
+    assert_array_equal(jaxperm.optimal_assignment(-LOGITS), [[0, 1], [1, 0]])
+    assert_allclose(jaxperm.set_loss(-LOGITS, temperature=0), [-1.8, -3], rtol=1e-6)
     assert_allclose((Matching(LOGITS, "exact").sample(KEY, 4000)[..., 0] == 0).mean(0), MARGINALS[:, 0, 0], atol=0.03)
     gram = jaxperm.gram(LOGITS, np.eye(2)[None], subkernel=jnp.dot, method="exact", normalize=False, log=True)
     assert_allclose(gram[:, 0], TRUTH, atol=1e-5)

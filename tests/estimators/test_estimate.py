@@ -1,6 +1,7 @@
 """The true permanent and marginals, and whether the error bar is honest."""
 
 import functools
+import types
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,8 @@ from scipy.linalg import block_diag
 import jaxperm
 from benchmarks.known import board, borchardt
 from jaxperm import Sparse
-from jaxperm._estimators.estimate import frontier
+from jaxperm._estimators.estimate import frontier, replicates
+from jaxperm._runtime.settings import with_default_settings
 from tests import reference
 
 pytestmark = pytest.mark.slow
@@ -76,13 +78,19 @@ def test_a_narrow_run_is_unbiased_and_its_error_bar_covers():
     assert_allclose(np.bincount(matrix.cols, result.marginals[0]), 1, atol=1e-4)
 
 
-def test_the_error_bar_of_a_long_matrix_is_steady():
-    """It gets four runs, whose own spread would give error bars that differ sixfold."""
-    n = 1000
-    rows, cols = np.nonzero(np.abs(np.subtract.outer(np.arange(n), np.arange(n))) <= 6)
-    result = over_keys(jaxperm.Sparse(np.zeros(len(rows)), rows, cols, (n, n)), 128, 60)
-    ratios = result.standard_error / result.log_permanent.std()
-    assert 2 / 3 < ratios.min() and ratios.max() < 3 * ratios.min()
+def test_the_error_bar_of_a_long_block_is_steady(rng):
+    """Four runs, each a random walk of 2,500 steps. Their own spread would give error bars that differ tenfold."""
+    walks = np.float32(np.cumsum(0.006 * rng.normal(size=(200, 4, 2500)), -1))
+    steps = types.SimpleNamespace(block=jnp.zeros(2500, int), ends_block=jnp.arange(2500) == 2499)
+
+    @with_default_settings
+    def standard_error(walks):
+        values = jnp.exp(walks[:, -1:] - walks[:, -1].max())
+        batches = replicates._batch_variances(types.SimpleNamespace(log_weights=walks), values > 0, steps)
+        return jnp.sqrt(replicates._variance_of_log_mean(values, values > 0, *batches)[0])
+
+    ratios = jax.jit(jax.vmap(standard_error))(walks) / (0.006 * np.sqrt(2500 / 4))
+    assert 0.5 < ratios.min() and ratios.max() < 2 and 1 < np.median(ratios) < 1.2
 
 
 def test_a_dense_matrix_meets_borchardts_identity():

@@ -61,3 +61,53 @@ def test_padding_leaves_the_real_logits_their_digits(fill, rng):
         padded[:, :3, 2], real[:, :, 2] = constant, 0
         padded[:, 3, 2] = fill if constant == fill else -np.inf
         assert_allclose(exact(padded)[:, :3, :2], reference.marginals(real)[:, :, :2], atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape, unmatched", [((4, 4), None), ((3, 4), -1.0)])
+def test_losses_logarithms_and_weights_take_the_same_path(shape, unmatched):
+    logits = reference.every_family(8, 4)[:, : shape[0]]
+    logits = logits[reference.ordinary(reference.log_permanent(logits, unmatched, unmatched))]
+    every, totals = reference.enumerate_logits(logits, unmatched, unmatched)
+    truth, marginals = (f(logits, unmatched, unmatched) for f in (reference.log_permanent, reference.marginals))
+    moderate = np.where(logits > -1e8, logits.clip(-40, 40), -np.inf)
+
+    def options(convert):
+        both = None if unmatched is None else convert(unmatched)
+        return {"method": "exact", "unmatched_rows": both, "unmatched_cols": both}
+
+    @jax.jit
+    def run(x, weights):
+        loss, pull_back = jax.vjp(lambda x: jaxperm.set_loss(x / -4, 0.25, **options(lambda a: a / -4)), x)
+        return (
+            (-4 * loss, -4 * pull_back(jnp.ones_like(loss))[0]),
+            jaxperm.matching_loss(x, every[totals.argmax(-1)], **options(float)),
+            jaxperm.log_marginals(x, from_logits=True, **options(float)).pairs,
+            jaxperm.marginals(weights, **options(np.exp)),
+        )
+
+    (value, gradient), surprise, logs, of_weights = run(logits, np.exp(moderate))
+    assert_allclose(value, truth, 1e-6, 1e-4)
+    assert_allclose([gradient, np.exp(logs)], [marginals] * 2, atol=1e-4)
+    assert_allclose(surprise, truth - totals.max(-1), atol=1e-4)
+    assert_allclose(of_weights, reference.marginals(moderate, unmatched, unmatched), atol=1e-5)
+    assert not any(f"stablehlo.{word}" in run.lower(logits, moderate).as_text() for word in ("while", "case"))
+
+
+@pytest.mark.slow
+def test_the_soft_assignment_is_exact_up_to_four_and_else_eight_sweeps(rng):
+    logits = np.float32(rng.normal(size=(3, 5, 5)))
+    temperatures = np.float32([0.5, 1, 2])
+    scaled = logits / temperatures[:, None, None]
+    assert_allclose(
+        jaxperm.soft_assignment(logits[:, 1:, 1:], temperatures), reference.marginals(scaled[:, 1:, 1:]), atol=1e-5
+    )
+    expected = jaxperm.marginals(
+        2 * logits, from_logits=True, fraction=0.8, num_sweeps=8, unmatched_rows=2.0, unmatched_cols=0
+    )
+    assert_allclose(jaxperm.soft_assignment(logits, 0.5, unmatched_rows=1.0, unmatched_cols=0), expected, atol=1e-5)
+    padded = np.pad(logits[0, :3, :3], (0, 1), constant_values=np.finfo(np.float32).min)
+    assert_allclose(jaxperm.soft_assignment(padded, 0.5)[:3, :3], reference.marginals(scaled[0, :3, :3]), atol=1e-5)
+    with pytest.raises(ValueError, match="temperature is 0"):
+        jaxperm.soft_assignment(logits, 0)
+    assert np.isnan(jax.jit(jaxperm.soft_assignment)(padded, 0.0)).all()

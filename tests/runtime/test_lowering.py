@@ -32,6 +32,7 @@ PROGRAMS = {
     "few sweeps": jax.grad(
         lambda w: (jaxperm.marginals(jnp.tile(w, (1, 6, 6)), fraction=0.8, num_sweeps=2) ** 2).sum()
     ),
+    "loss of few sweeps": jax.value_and_grad(lambda w: jaxperm.set_loss(w[:, 1:], 0.1, num_sweeps=16).sum()),
     "tiny": jax.grad(lambda w: (jaxperm.marginals(w[:, :4, :4], from_logits=True, method="exact") ** 2).sum()),
     "exact": lambda w: [
         jaxperm.log_permanent_exact(x) for x in (jnp.tile(w, (2, 2)), jnp.tile(w[0], (3, 3))[:13, :13])

@@ -76,6 +76,14 @@ def test_its_exact_values_modes_and_draws_are_right():
     assert (np.abs(value[exists] - truth[exists]) < 6 * error[exists] + 2e-3).all()
 
 
+@pytest.mark.parametrize("options", [{}, {"col_counts": [2, 1, 1, 2, 0, 1], "fraction": 0.8}], ids=["plain", "counts"])
+def test_its_one_pass_sweep_gives_the_layers_beliefs(options, rng):
+    logits = np.float32(np.round(2 * rng.normal(size=(30, 6, 6))))  # with ties
+    options = {"from_logits": True, "num_sweeps": 3, **options}
+    gradient = jax.grad(lambda x: jaxperm.log_permanent(x, **options).sum())(logits)
+    assert_allclose(gradient, jaxperm.marginals(logits, **options), atol=1e-4)
+
+
 def test_a_peaked_stack_makes_the_host_wait_few_times_and_finished_matrices_stop(monkeypatch):
     widths, while_loop = [], lax.while_loop
 

@@ -55,6 +55,10 @@ FUNCTIONS = {
     "layer": jax.grad(lambda x: jaxperm.log_marginals(x.clip(-2, 2), from_logits=True, fraction=0.8).pairs[:, 0].sum()),
     "sparse": lambda x: value_and_gradient(x.reshape(-1, 25), sparse_value),
     "loss": lambda x: jaxperm.matching_loss(x, np.arange(5)),
+    "few sweeps": lambda x: value_and_gradient(
+        x[:, 1:].clip(-9, 9), functools.partial(jaxperm.log_permanent, num_sweeps=3)
+    ),
+    "hard": lambda x: jaxperm.set_loss(-x, 0),
     "kernel": lambda x: jaxperm.log_kernel(x.clip(-1, 1), np.eye(5), subkernel=jax.numpy.dot),
     # Tied modes may differ, so their weights are compared.
     "mode": lambda x: x.sum((1, 2), where=jaxperm.Matching(x).mode()[..., None] == np.arange(5)[None, None]),
@@ -88,6 +92,22 @@ def test_a_layer_of_fixed_cost_keeps_a_sharded_batch_local(options, shape, spec,
         compiled = step.lower(sharded).compile()
     assert not any(f" {collective}(" in compiled.as_text() for collective in COLLECTIVES)
     assert_close(np.asarray(compiled(sharded))[..., -3:, :, :], step(logits[..., -3:, :, :]))
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.parametrize("options, shape", [({"num_sweeps": 3}, (8204, 9, 8)), ({"method": "exact"}, (64, 4, 4))])
+def test_a_loss_of_fixed_cost_keeps_a_sharded_batch_local(options, shape, kind, rng):
+    def losses(x):
+        assignment = np.where(np.arange(shape[1]) < shape[2], np.arange(shape[1]), -1)
+        return jaxperm.set_loss(x, 0.5, **options) + jaxperm.matching_loss(x, assignment, **options)
+
+    step = jax.jit(lambda x: (losses(x), jax.grad(lambda x: losses(x).sum())(x)))
+    costs, mesh = np.float32(rng.random(shape)), mesh_of(kind)
+    sharded = jax.device_put(costs, NamedSharding(mesh, P("batch")))
+    with jax.set_mesh(mesh):
+        compiled = step.lower(sharded).compile()
+    assert not any(f" {collective}(" in compiled.as_text() for collective in COLLECTIVES)
+    assert_close([np.asarray(x)[-3:] for x in compiled(sharded)], step(costs[-3:]))
 
 
 def test_vmap_of_a_sparse_gradient_over_a_sharded_axis(rng):

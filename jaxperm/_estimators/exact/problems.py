@@ -25,5 +25,5 @@ def exact_value_and_beliefs(problem: Problem, copies: int = 0) -> tuple[Array, E
 
 @functools.partial(compiled, static_argnums=1)
 def exact_log_beliefs(problem: Problem, copies: int = 0) -> Edges:
-    """For a problem in logits. The unmatched parts are never None."""
+    """For a problem in logits."""
     return of_one_copy(problem, stacks.log_marginals(repeated(problem, copies)), -jnp.inf)

@@ -26,19 +26,21 @@ _CPU_SLOTS = 64  # chosen on uniform stacks
 
 def value(problem: Problem) -> Array:
     """Here and below, for any batch shape and with derivatives of any order."""
-    if problem.from_logits and tiny.applies_to(problem):
+    if tiny.applies_to(problem):
         return tiny.value_and_marginals(problem)[0]
     return _value(None, problem)
 
 
 def value_and_marginals(problem: Problem) -> tuple[Array, Edges]:
-    if problem.from_logits and tiny.applies_to(problem):
+    if tiny.applies_to(problem):
         return tiny.value_and_marginals(problem)
     return _value_and_gradient(_tile_value_and_marginals, problem)
 
 
 def log_marginals(problem: Problem) -> Edges:
-    """For a problem in logits. The unmatched parts are never None."""
+    """For a problem in logits."""
+    if tiny.applies_to(problem):
+        return tiny.log_marginals(problem)
     return _log_marginals(_tile_log_marginals, problem)
 
 
@@ -105,8 +107,6 @@ def _in_tiles(function: Callable[[Problem], Result], problem: Problem) -> Result
 
 
 def _value_alone(_: None, problem: Problem) -> Array:
-    if tiny.applies_to(problem):  # weights come here, since their logarithms have no derivative at 0
-        return tiny.value_and_marginals(problem.in_logits())[0]
     return _in_tiles(_tile_value, problem)
 
 

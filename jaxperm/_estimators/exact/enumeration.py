@@ -1,0 +1,161 @@
+"""Sums over a table of all matchings, in straight-line code. With T that 0/1 table and x the logits:
+
+    log-permanent = logsumexp(T x)        marginals = Tᵀ softmax(T x)
+
+In one float32 sum, padding of -1e9 would round the real logits away. So x is cut into slices whose products with T are
+exact, as in Ozaki's scheme, and the best score so far is subtracted before the next slice is added.
+
+Each function takes one matrix, and the table is `(matchings, edges)`. JAX's own derivatives serve, to any order.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxperm._problem.arithmetic import HEADROOM, saturated
+from jaxperm._problem.problem import is_zero, nan_unless
+
+_COARSE_UNIT = 128.0  # nats. A logit is split into a multiple of this, which is sliced, and a rest
+_NEGLIGIBLE = -1e4  # nats
+
+
+class Scores(NamedTuple):
+    """The logits are `sum(slices) / HEADROOM + rest`, and the best matching's is `sum(tops) / HEADROOM + top`."""
+
+    relative: Array  # (matchings,) each one's logit less the best
+    is_possible: Array  # (matchings,) whether it takes no forbidden edge
+    slices: list[Array]  # (edges,) each, without a derivative
+    rest: Array  # (edges,) 0 for a forbidden edge
+    tops: list[Array]  # () each
+    top: Array  # () -inf without a matching, and NaN for invalid input. It has no derivative
+
+
+class Sums(NamedTuple):
+    value: Array  # ()
+    marginals: Array  # (edges,)
+    entropy: Array  # ()
+
+
+def _product(table: np.ndarray, x: Array) -> Array:
+    return jnp.dot(x, table.T.astype(x.dtype), precision=lax.Precision.HIGHEST)
+
+
+def _power_of_two(x: Array) -> Array:
+    """The largest that is at most x, by clearing its mantissa."""
+    limits = jnp.finfo(x.dtype)
+    bits = lax.bitcast_convert_type(x, jnp.dtype(f"int{limits.bits}"))
+    return lax.bitcast_convert_type(bits & -(1 << limits.nmant), x.dtype)
+
+
+def score(table: np.ndarray, logits: Array, nat: Array | None = None) -> Scores:
+    """`nat` is the size of one, for logits that have yet to be divided by it."""
+    limits = jnp.finfo(logits.dtype)
+    most_edges = int(table.sum(1).max())
+    is_finite = jnp.isfinite(logits)
+    finite = jnp.where(is_finite, logits, 0)
+    fixed = lax.stop_gradient(finite)
+    size = jnp.where(logits < jnp.inf, jnp.abs(fixed), jnp.inf).max()
+    zero_or_nan = size - size
+
+    bound = (1 + zero_or_nan) * (2 * _COARSE_UNIT / limits.eps)  # XLA would cancel a constant against itself
+    if nat is not None:
+        bound = _power_of_two(jnp.clip(bound * lax.stop_gradient(nat), limits.tiny / limits.eps**3, limits.max / 4))
+    multiples = fixed - _remainder(fixed, bound)
+    slices = _slices(HEADROOM * multiples, HEADROOM * size, most_edges)
+    rest = (finite - multiples) * (1 + zero_or_nan)  # as a factor, the NaN reaches the gradient too
+
+    # A product cannot take -inf. The stand-in outweighs all the edges of a matching, even at the dtype's end.
+    never = float(limits.min) * HEADROOM * 4 * most_edges
+    scores = _product(table, jnp.where(is_finite, slices[0], never))
+    is_possible = scores > never / 2
+    tops = [scores.max()]
+    for part in slices[1:]:
+        scores = (scores - tops[-1]) + _product(table, part)
+        tops.append(scores.max())
+    scores = (scores - tops[-1]) / HEADROOM + _product(table, rest)
+    top = lax.stop_gradient(scores.max())
+    return Scores(scores - top, is_possible, slices, rest, tops, jnp.where(tops[0] > never / 2, top, top - jnp.inf))
+
+
+def _remainder(x: Array, bound: Array) -> Array:
+    """What is lost of x when it is added to `bound`, a power of two: the extraction of Rump, Ogita and Oishi."""
+    small = jnp.clip(x, -bound / 2, bound / 2)  # a larger x has no digits to lose
+    return small - ((small + bound) - bound)
+
+
+def _slices(x: Array, size: Array, terms: int) -> list[Array]:
+    """Three that add up to x, whose entries are within ±`size`.
+
+    The first two hold all the digits of the largest entries, such as padding, and any `terms` of them add up exactly.
+    """
+    room = 2.0 ** (math.ceil(math.log2(terms)) + 1)
+    bound = room * _power_of_two(size)
+    slices = []
+    for _ in range(2):
+        slices.append((x + bound) - bound)
+        x -= slices[-1]
+        bound *= room * jnp.finfo(x.dtype).eps
+    return [*slices, x]
+
+
+def sums_of_logits(table: np.ndarray, logits: Array, temperature: Array | None = None) -> Sums:
+    """With a temperature, those of the logits over it, and the value times it. The division cannot overflow here."""
+    scores = score(table, logits, temperature)
+    relative = scores.relative
+    if temperature is not None:
+        counts = relative > _NEGLIGIBLE * temperature
+        relative = jnp.where(counts, jnp.where(counts, relative, 0) / temperature, -jnp.inf)
+    weights = jnp.exp(relative)
+    total = weights.sum(0)
+
+    rest = scores.top + jnp.log(total) * (1 if temperature is None else temperature)
+    value = saturated((scores.tops[0] + scores.tops[1] + scores.tops[2]) / HEADROOM) + rest
+    share = jnp.where(scores.top == -jnp.inf, 0, 1 / total)
+    entropy = share * (total * jnp.log(total) - (weights * jnp.where(weights > 0, relative, 0)).sum(0))
+    return Sums(jnp.where(scores.top == -jnp.inf, -jnp.inf, value), _product(table.T, weights) * share, entropy)
+
+
+def value_of_rest(scores: Scores) -> Array:
+    """The value less `sum(tops) / HEADROOM`."""
+    return jnp.where(scores.top == -jnp.inf, -jnp.inf, scores.top + jnp.log(jnp.exp(scores.relative).sum(0)))
+
+
+def log_marginals(table: np.ndarray, logits: Array, groups: list[int]) -> Array:
+    """`(edges,)`. The edges are split at `groups` into runs that each lie in equally many matchings."""
+    scores = score(table, logits)
+    least = jnp.finfo(logits.dtype).min
+    relative = jnp.where(scores.is_possible, jnp.maximum(scores.relative, least / 2), least)
+    through_edges = [np.nonzero(part)[1].reshape(len(part), -1) for part in np.split(table.T, groups) if len(part)]
+    logs = jnp.concatenate([jax.nn.logsumexp(relative[matchings], 1) for matchings in through_edges])
+    never = nan_unless(~jnp.isnan(scores.top), logs.dtype) - jnp.inf
+    return jnp.where(logs > 0.75 * least, logs - jax.nn.logsumexp(relative, 0), never)
+
+
+def sums_of_weights(table: np.ndarray, weights: Array) -> tuple[Array, Array]:
+    """The value and the marginals. A logarithm has no derivative at 0, so the weights' mantissas are multiplied."""
+    limits = jnp.finfo(weights.dtype)
+    is_forbidden = is_zero(weights)
+    is_valid = (((weights > 0) | is_forbidden) & (weights < jnp.inf)).all(0)
+    zero_or_nan = nan_unless(is_valid, weights.dtype)
+    weights = jnp.where(is_valid, weights, 1) * (1 + zero_or_nan) + (weights - lax.stop_gradient(weights)) * zero_or_nan
+
+    fixed = lax.stop_gradient(weights)
+    powers = jnp.where(is_forbidden, 1, _power_of_two(jnp.minimum(fixed, 1 / limits.tiny)))
+    mantissas = jnp.where(is_forbidden, weights - fixed, weights / powers)
+    exponents = _product(table, jnp.round(jnp.log2(powers)))
+    is_possible = _product(table, is_forbidden.astype(weights.dtype)) == 0
+    exists = is_possible.any(0)
+    top = jnp.where(is_possible | ~exists, exponents, -jnp.inf).max(0)
+
+    # A matching with fewer edges than the most takes a factor of 1, which is appended, for each that it lacks.
+    edges = np.sort(np.where(table, np.arange(len(weights)), len(weights)), 1)[:, : table.sum(1).max()]
+    factors = jnp.concatenate([mantissas, jnp.ones_like(mantissas[:1])])
+    terms = jnp.exp2(jnp.minimum(exponents - top, limits.maxexp - 24))  # the slope at a weight of 0 can be any size
+    terms = terms * factors[edges].prod(1)
+    total = jnp.where(exists, terms.sum(0), 1)
+    value = jnp.where(exists, top * math.log(2) + jnp.log(total), -jnp.inf)
+    return value + zero_or_nan, _product(table.T, terms) * jnp.where(exists, 1 / total, 0) + zero_or_nan

@@ -1,0 +1,127 @@
+"""`num_sweeps` in the losses: the dual value, with the beliefs as its gradient."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import linear_sum_assignment
+from scipy.special import logsumexp
+
+import jaxperm
+from tests import reference
+
+pytestmark = pytest.mark.slow
+
+value = functools.partial(jaxperm.log_permanent, from_logits=True)
+beliefs = functools.partial(jaxperm.marginals, from_logits=True)
+FORMS = [
+    {},
+    {"fraction": 0.8, "col_mask": np.arange(6) < 4},
+    {"unmatched_rows": -1.0, "unmatched_cols": 0.5},
+    {"fraction": 0.5, "col_counts": np.arange(6) % 3, "unmatched_rows": 0.0},
+]
+
+
+def dual_form(logits, fraction, sweeps):
+    weights = np.exp(logits)
+    rows = weights.sum(1, keepdims=True)
+    terms = weights = weights / (weights / rows).sum(0)
+    for axis in [1, 0] * sweeps + [1]:
+        total = terms.sum(axis, keepdims=True)
+        complements = (1 - terms / total) ** fraction
+        terms = weights / (total * complements)
+    scaling = np.log((np.exp(logits) / rows).sum(0)).sum()
+    return np.log(total).sum() + np.log(terms.sum(0)).sum() + np.log(complements).sum() + scaling
+
+
+@pytest.mark.parametrize("fraction", [1.0, 0.7])
+def test_the_value_is_the_dual_form_at_the_last_messages(fraction, rng):
+    logits = 3 * rng.normal(size=(6, 6))
+    assert_allclose(value(logits, fraction=fraction, num_sweeps=2), dual_form(logits, fraction, 2), atol=1e-4)
+
+
+@pytest.mark.parametrize("options", FORMS, ids=["plain", "masked", "partial", "counts"])
+def test_on_every_family_the_gradient_is_the_layer_and_the_limit_the_converged_value(options):
+    logits = reference.every_family(6, 6)
+    got, pull_back = jax.vjp(functools.partial(value, num_sweeps=300, **options), logits)
+    expected = np.asarray(value(logits, **options))
+    kept = reference.ordinary(expected)
+    assert np.quantile(np.abs(got[kept] - expected[kept]) - 1e-6 * np.abs(expected[kept]), 0.95) < 5e-3
+    gaps = np.abs(pull_back(jnp.ones_like(got))[0] - beliefs(logits, num_sweeps=300, **options)).max((1, 2))
+    assert np.quantile(gaps[kept], 0.95) < 2e-3  # at a tie, rounding picks the side
+
+
+def test_higher_derivatives_are_the_layers_even_inside_a_scan(rng):
+    x, direction = np.float32(2 * rng.normal(size=(2, 3, 4, 5)))
+    options = {"num_sweeps": 2, "unmatched_rows": 0.0, "unmatched_cols": 1.0}
+    layer = functools.partial(beliefs, **options)
+    total = jax.grad(lambda x: jax.lax.map(functools.partial(value, **options), x).sum())
+    assert_allclose(jax.jvp(total, (x,), (direction,))[1], jax.jvp(layer, (x,), (direction,))[1], atol=1e-4)
+    loss = jax.grad(lambda x: -jaxperm.set_loss(-x, **options | {"unmatched_cols": -1.0}).sum())
+    assert_allclose(jax.vjp(loss, x)[1](direction), jax.vjp(layer, x)[1](direction), atol=1e-4)
+
+
+def test_the_other_derivatives_reach_the_converged_ones(rng):
+    def loss(p, **options):
+        return jaxperm.set_loss(costs, p[0], fraction=p[1], unmatched_rows=p[2], unmatched_cols=p[3], **options)
+
+    costs, p = np.float32(rng.random((5, 4))), jnp.array([0.3, 0.7, 0.4, 0.2])
+    assert_allclose(jax.grad(loss)(p, num_sweeps=60), jax.grad(loss)(p), atol=2e-3)
+
+
+def test_sparse_weights_give_the_dense_result(rng):
+    weights = np.float32(rng.random((5, 5)) * (np.eye(5) + (rng.random((5, 5)) < 0.6)))
+    rows, cols = np.nonzero(weights)
+    listed = jaxperm.log_permanent(jaxperm.Sparse(weights[rows, cols], rows, cols, (5, 5)), num_sweeps=3)
+    assert_allclose(listed, value(reference.log(weights), num_sweeps=3), atol=1e-4)
+
+
+def test_forced_pairs_and_ample_counts_keep_the_values_digits(rng):
+    diagonal = np.float32(rng.normal(size=30))
+    assert_allclose(value(np.where(np.eye(30), diagonal, -np.inf), num_sweeps=3), diagonal.sum(), atol=1e-4)
+    logits = np.float32(3 * rng.normal(size=(6, 3)))
+    expected = logsumexp(logits, 1).sum() + 6 * np.log(1e8)
+    assert_allclose(value(logits, col_counts=10**8, num_sweeps=3), expected, atol=1e-3)
+
+
+def test_only_an_empty_line_or_a_bad_entry_leaves_the_finite_numbers():
+    logits = np.zeros((4, 3, 3), np.float32)
+    logits[0, 0], logits[1, :, 0], logits[2, 0, 0], logits[3, :2, 1:] = -np.inf, -np.inf, np.nan, -np.inf
+    got, gradient = jax.jit(jax.vmap(jax.value_and_grad(functools.partial(value, num_sweeps=3))))(logits)
+    assert_allclose(got[:3], [-np.inf, -np.inf, np.nan])
+    assert np.isfinite(got[3]) and not gradient[:2].any() and np.isnan(gradient[2]).all()
+
+
+def test_the_likelihood_ignores_a_dummy_column_and_is_never_negative(rng):
+    logits = np.float32(5 * rng.normal(size=(50, 6, 6)) * (np.arange(6) < 5))
+    loss = functools.partial(jaxperm.matching_loss, assignment=jaxperm.Matching(logits).mode(), num_sweeps=200)
+    assert_allclose(loss(logits + np.float32(1e9 * (np.arange(6) == 5))), loss(logits), atol=5e-3)
+    assert loss(logits).min() >= 0
+
+
+@pytest.mark.parametrize("fill", [1.0, 1e9, np.finfo(np.float32).max])
+def test_any_low_temperature_gives_the_hungarian_loss_beside_dummy_targets(fill, rng):
+    costs = np.float32(rng.random((40, 7, 6)))
+    costs[..., 5] = fill
+    chosen = np.zeros_like(costs)
+    for k, matrix in enumerate(costs):
+        chosen[k][linear_sum_assignment(matrix[:, :5])] = 1
+    step = jax.jit(jax.vmap(jax.value_and_grad(functools.partial(jaxperm.set_loss, num_sweeps=64)), (0, None)))
+    for temperature in (1e-3, 1e-8, 1e-30, 0.0):
+        loss, gradient = step(costs, temperature)
+        assert np.abs(gradient - chosen)[..., :5].sum((1, 2)).mean() < 0.1
+        assert np.median(np.abs(loss / ((costs * chosen).sum((1, 2), dtype=float) + fill) - 1)) < 1e-3
+
+
+def test_it_exports_for_any_batch_and_its_memory_does_not_grow(rng):
+    def step(sweeps):
+        return jax.jit(jax.value_and_grad(lambda x: jaxperm.set_loss(x, 0.1, num_sweeps=sweeps).sum()))
+
+    costs = np.float32(rng.random((7, 5, 4)))
+    exported = jax.export.export(step(9))(jax.ShapeDtypeStruct(jax.export.symbolic_shape("b, 5, 4"), np.float32))
+    assert_allclose(exported.call(costs)[1], step(9)(costs)[1], atol=1e-5)
+    few, many = (step(sweeps).lower(costs).compile().memory_analysis().temp_size_in_bytes for sweeps in (9, 900))
+    assert few == many
