@@ -1,13 +1,11 @@
 """Every example in the README, the docs and the docstrings runs, and prints what it says."""
 
-import contextlib
 import doctest
 import re
 import subprocess
 import sys
 from pathlib import Path
 
-import jax
 import pytest
 
 import jaxperm
@@ -24,11 +22,7 @@ EXAMPLES = {page: "".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)) f
 def test_a_pages_examples_print_their_comments(page, capsys):
     if "import numpyro" in EXAMPLES[page]:
         pytest.importorskip("numpyro")
-    with contextlib.ExitStack() as settings:
-        if page.name == "README.md":  # it trains with Optax, which needs JAX's default promotion
-            settings.enter_context(jax.numpy_rank_promotion("allow"))
-            settings.enter_context(jax.numpy_dtype_promotion("standard"))
-        exec(compile(EXAMPLES[page], page.name, "exec"), {})
+    exec(compile(EXAMPLES[page], page.name, "exec"), {})
     assert capsys.readouterr().out.splitlines() == re.findall(r"^print\(.*\)  # (.*)$", EXAMPLES[page], re.MULTILINE)
 
 

@@ -115,9 +115,8 @@ def set_loss(
     It rises to the optimal assignment's cost as T falls, and is that at 0. Its gradient is the marginals in the costs,
     and minus the entropy in T.
 
-    Like any entropic loss it is biased, unless T is small beside the costs between neighbouring targets. On squared
-    distances in the unit square, descent at the default T draws even a perfect prediction into one point. Lower T, or
-    subtract half of each set's loss against itself, as the last example does.
+    Always give the temperature. Unless it is small beside the costs between neighbouring targets, descent draws even a
+    perfect prediction into one point, while the loss looks healthy. A hundredth of those costs is safe, and so is 0.
 
     Args:
         costs: `(..., n, m)` between predictions and targets; +inf forbids a pair, as does a sparse matrix that does not
@@ -152,14 +151,6 @@ def set_loss(
         3.000
         >>> print(jaxperm.set_loss([[4.0, 1.0], [2.0, 5.0]], temperature=0))
         3.0
-        >>> import jax, jax.numpy as jnp
-        >>> def loss(x, y):
-        ...     return jaxperm.set_loss(((x[:, None] - y[None]) ** 2).sum(-1))
-        >>> def unbiased(x, y):
-        ...     return loss(x, y) - (loss(x, x) + loss(y, y)) / 2
-        >>> points = jax.random.uniform(jax.random.key(0), (16, 2))
-        >>> [bool(jnp.abs(jax.grad(f)(points, points)).max() < 1e-3) for f in (loss, unbiased)]
-        [False, True]
     """
     gains = check_costs(costs, (row_mask, col_mask, unmatched_rows, unmatched_cols, col_counts), fraction)
     temperatures = arrays.narrow(arrays.as_array("temperature", temperature), gains.weights.dtype)

@@ -191,7 +191,7 @@ class Matching:
         """The true entropy, or Bethe's.
 
         Returns:
-            `(...,)` entropies in nats.
+            `(...,)` entropies in nats, the unit of a natural logarithm.
         """
         return run(_compute_entropy, self._solver(), self._arguments)
 
@@ -221,7 +221,7 @@ class Matching:
         shape = tuple(map(operator.index, np.atleast_1d(sample_shape)))
         if min(shape, default=0) < 0:
             raise ValueError(f"sample_shape must not be negative, got {shape}")
-        self._arguments.require_dense("Matching.sample", "the other methods of Matching stay sparse")
+        self._arguments.require_dense("Matching.sample", "mode, marginals, log_prob and entropy stay sparse")
         return _sample(arrays.as_key(key), self._solver(), self._arguments, shape)
 
     @with_default_settings
@@ -229,7 +229,7 @@ class Matching:
         """The k heaviest matchings, exactly and with either method. The scores are differentiable in the logits.
 
         Their log-probabilities are `scores - log_partition()[..., None]`. The time is O(k n³) for the smaller side
-        n, which may be up to 1,024, and k n m may be up to 2^28. It takes no counts.
+        n, which may be up to 1,024, and k n m may be up to 2^28. It takes no counts, and makes a sparse matrix dense.
 
         Args:
             k: the number of matchings. It is static under `jit`.
@@ -261,7 +261,7 @@ class Matching:
             other: a distribution of the same method, shape, fraction and counts. The batches broadcast together.
 
         Returns:
-            `(...,)` divergences in nats.
+            `(...,)` divergences in nats, the unit of a natural logarithm.
         """
         if not isinstance(other, Matching):
             raise TypeError(f"kl_divergence takes another Matching, got {type(other).__name__}")

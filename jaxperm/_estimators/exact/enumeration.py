@@ -58,7 +58,7 @@ def score(table: np.ndarray, logits: Array, nat: Array | None = None) -> Scores:
     is_finite = jnp.isfinite(logits)
     finite = jnp.where(is_finite, logits, 0)
     fixed = lax.stop_gradient(finite)
-    size = jnp.where(logits < jnp.inf, jnp.abs(fixed), jnp.inf).max()
+    size = _power_of_two(jnp.where(logits < jnp.inf, jnp.abs(fixed), jnp.inf).max())
     zero_or_nan = size - size
 
     bound = (1 + zero_or_nan) * (2 * _COARSE_UNIT / limits.eps)  # XLA would cancel a constant against itself
@@ -88,12 +88,12 @@ def _remainder(x: Array, bound: Array) -> Array:
 
 
 def _slices(x: Array, size: Array, terms: int) -> list[Array]:
-    """Three that add up to x, whose entries are within ±`size`.
+    """Three that add up to x, whose entries are within twice ±`size`, a power of two.
 
     The first two hold all the digits of the largest entries, such as padding, and any `terms` of them add up exactly.
     """
     room = 2.0 ** (math.ceil(math.log2(terms)) + 1)
-    bound = room * _power_of_two(size)
+    bound = room * size
     slices = []
     for _ in range(2):
         slices.append((x + bound) - bound)
