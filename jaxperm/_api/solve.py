@@ -3,12 +3,11 @@
 max over doubly stochastic B of    Σ B log W − B log B + c (1 − B) log(1 − B)
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxperm._bp.config import check_config
 from jaxperm._bp.implicit_diff import fixed_point
 from jaxperm._bp.outputs import Outputs
 from jaxperm._problem.arguments import Arguments
@@ -22,7 +21,6 @@ from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.settings import with_default_settings
 from jaxperm._solvers.choice import choose_solver
 from jaxperm._solvers.converged import Converged
-from jaxperm._solvers.exact import check_exact
 from jaxperm._solvers.interface import Solver, Value
 from jaxperm._solvers.running import run
 
@@ -33,7 +31,8 @@ class Solution(NamedTuple):
     Attributes:
         log_permanent: `(...,)` the Bethe log-permanent; -inf without a matching, NaN for bad traced input.
         marginals: `(..., n, m)` the belief that row i is matched to column j.
-        converged: `(...,)` whether `residual` came down to `tol`. If not, raise `max_iter`, or go on from `messages`.
+        converged: `(...,)` whether `residual` came down to `tol`, or no matching exists. If not, raise `max_iter`, or
+            go on from `messages`.
         iterations: `(...,)` the number of sweeps.
         residual: `(...,)` the largest L1 distance between a row's beliefs and the columns' beliefs about that row.
         messages: `(..., n, m)` the logarithms of the columns' messages, to pass as `init`. They have no derivative.
@@ -112,7 +111,7 @@ def solve(
         weights, from_logits, row_mask, col_mask, unmatched_rows, unmatched_cols, fraction, col_counts
     )
     arguments.require_room_for_results("solve")
-    solver = Converged(check_config(arguments, tol=tol, max_iter=max_iter, damping=damping, init=init))
+    solver = cast(Converged, choose_solver(arguments, tol=tol, max_iter=max_iter, damping=damping, init=init))
     pairs = arguments.result_shape
     return run(_compute_solution, solver, arguments, shapes=Solution._make([(), pairs, (), (), (), pairs]))
 
@@ -223,7 +222,8 @@ def log_permanent_exact(
     arguments = check_arguments(
         weights, from_logits, row_mask, col_mask, unmatched_rows, unmatched_cols, 1.0, col_counts
     )
-    return run(compute_value, check_exact(arguments, "log_permanent_exact"), arguments)
+    arguments.require_dense("log_permanent_exact")
+    return run(compute_value, choose_solver(arguments, "exact"), arguments)
 
 
 def compute_value(solver: Solver, arguments: Arguments) -> Value:

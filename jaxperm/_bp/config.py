@@ -22,7 +22,7 @@ DEFAULT_TOL = {np.dtype(np.float32): 1e-4, np.dtype(np.float64): 1e-9}
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Config:
-    """`init` broadcasts to a problem's pairs, and every other array to its batch. A new field needs no more wiring."""
+    """`init` broadcasts to a problem's pairs, and every other array to its batch. `check_config` fills the fields."""
 
     tol: AnyArray
     max_iter: AnyArray

@@ -33,7 +33,6 @@ _ALWAYS_UNROLLED = 2
 @functools.partial(compiled, static_argnums=(1, 2))
 def beliefs_after(problem: Problem, num_sweeps: int, as_logs: bool = False, max_lead: Array | None = None) -> Edges:
     """For a problem of any batch shape."""
-
     is_tiled = is_cut_up(problem, len(problem.batch_shape), problem.pair_shape)
     unrolls_on_cpu = num_sweeps <= (_MAX_UNROLLED_IN_TILES if is_tiled else _ALWAYS_UNROLLED)
 

@@ -23,5 +23,9 @@ def status_after(graph: Graph, rows: Incoming, cols: Incoming, residual: Array, 
 
 
 def _meets_rule(graph: Graph, rows: Incoming, cols: Incoming, residual: Array, config: Config) -> Array:
-    """A rule on the beliefs themselves can take them from `messages.beliefs`, and reduce them by `graph.layout`."""
+    """A rule on the beliefs themselves can take them from `messages.beliefs`, and reduce them by `graph.layout`.
+
+    The rows' are half a sweep older than the columns'. Such a rule goes without two safeguards of the residual: that
+    compares the complements of beliefs near 1, and is `MAX_RESIDUAL` after a sweep that was inaccurate.
+    """
     return residual <= config.tol

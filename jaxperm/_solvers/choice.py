@@ -1,11 +1,12 @@
 """From the public keywords to a solver. Nothing else asks which solver it has."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from jaxperm._bp.config import check_config
+from jaxperm._bp.config import Config, check_config
 from jaxperm._problem import arrays
 from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.arrays import AnyArray
@@ -14,6 +15,11 @@ from jaxperm._solvers.exact import Exact, check_exact
 from jaxperm._solvers.fixed import FixedSweeps
 from jaxperm._solvers.interface import Solver
 from jaxperm._solvers.max_weight import MaxWeight
+
+_METHODS: dict[str, Callable[[Arguments, Config], Solver]] = {
+    "bethe": lambda arguments, config: Converged(config),
+    "exact": lambda arguments, config: check_exact(arguments),
+}
 
 
 def choose_solver(
@@ -24,16 +30,17 @@ def choose_solver(
     **options: Any,
 ) -> Solver:
     """The `options` are those of `check_config`. A solver without a stopping rule checks them, and uses none."""
-    if not (isinstance(method, str) and method in ("bethe", "exact")):
-        raise ValueError(f'method must be "bethe" or "exact", got {method!r}')
+    if not (isinstance(method, str) and method in _METHODS):
+        names = " or ".join(f'"{name}"' for name in _METHODS)
+        raise ValueError(f"method must be {names}, got {method!r}")
     config = check_config(arguments, **options)
     is_zero = np.asarray(temperature is not None and arrays.is_readable(temperature) and np.asarray(temperature) == 0)
     if num_sweeps is None and is_zero.size and is_zero.all():
         return MaxWeight()
     if num_sweeps is None:
-        return check_exact(arguments) if method == "exact" else Converged(config)
+        return _METHODS[method](arguments, config)
 
-    given = options | {"damping": config.damping, 'method="exact"': method == "exact" or None}
+    given = options | {"damping": config.damping, f'method="{method}"': method != "bethe" or None}
     given["a temperature of 0, which takes the assignment solver"] = is_zero.any() or None
     for name, value in given.items():
         if value is not None:

@@ -86,9 +86,9 @@ def _value_beliefs_and_entropy(problem: Problem, copies: int) -> tuple[Array, Ed
     return log_partition + offset, beliefs, jnp.maximum(entropy, 0)
 
 
-def check_exact(arguments: Arguments, caller: str = 'method="exact"') -> Exact:
+def check_exact(arguments: Arguments) -> Exact:
     """Raise for what the exact method cannot do."""
-    arguments.require_dense(caller)
+    arguments.require_dense('method="exact"')
     copies = _count_copies(arguments)
     n, m = arguments.shape
     if min(n, copies or m) > MAX_EXACT_SIZE:

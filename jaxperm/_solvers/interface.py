@@ -1,7 +1,9 @@
 """What every solver gives. The value is the log-partition function, and the beliefs are its gradient in the logits.
 
 A solver is a frozen dataclass and a pytree, which holds only its own options. Each method takes a problem of any batch
-shape, and its real results are differentiable. A new solver needs the abstract methods, and a line in `choice.py`.
+shape, and its real results are differentiable. A new solver needs the abstract methods, and an entry in the table of
+`choice.py`. It must itself give -inf and beliefs of 0 where it finds no matching, and NaN for an invalid traced entry.
+Unless it turns `may_pad` off, a small concrete problem reaches it with masked lines, and so with slack.
 """
 
 import abc

@@ -58,7 +58,7 @@ def score(table: np.ndarray, logits: Array, nat: Array | None = None) -> Scores:
     is_finite = jnp.isfinite(logits)
     finite = jnp.where(is_finite, logits, 0)
     fixed = lax.stop_gradient(finite)
-    size = _power_of_two(jnp.where(logits < jnp.inf, jnp.abs(fixed), jnp.inf).max())
+    size = _power_of_two(jnp.where(logits < jnp.inf, jnp.abs(fixed), jnp.inf)).max()
     zero_or_nan = size - size
 
     bound = (1 + zero_or_nan) * (2 * _COARSE_UNIT / limits.eps)  # XLA would cancel a constant against itself
