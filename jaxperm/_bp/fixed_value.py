@@ -22,7 +22,7 @@ from jaxperm._problem.problem import COLS, ROWS, SIDES, Edges, Problem, nan_unle
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.custom_jvp import dense_tangent, with_custom_jvp
 from jaxperm._runtime.differentiable_tiles import in_differentiable_tiles
-from jaxperm._runtime.loops import repeat
+from jaxperm._runtime.loops import repeat, varying_like
 from jaxperm._runtime.trees import map_arrays
 
 _Inputs = tuple[Problem, Array | None]
@@ -64,7 +64,7 @@ def _values_alone_jvp(num_sweeps: int, primals: _Inputs, tangents: _Inputs) -> t
 
 def _change_of_values(problem: Problem, beliefs: Edges, tangent: Problem) -> Values:
     change = change_of_value(problem, beliefs, tangent)
-    return Values(change, dense_tangent(tangent.edges, problem.edges), change)
+    return Values(change, varying_like(dense_tangent(tangent.edges, problem.edges), beliefs), change)
 
 
 values_and_beliefs_after = with_custom_jvp(_solve, _solve_jvp)

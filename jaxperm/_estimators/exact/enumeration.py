@@ -8,6 +8,7 @@ exact, as in Ozaki's scheme, and the best score so far is subtracted before the 
 Each function takes one matrix, and the table is `(matchings, edges)`. JAX's own derivatives serve, to any order.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -61,10 +62,10 @@ def score(table: np.ndarray, logits: Array, nat: Array | None = None) -> Scores:
     size = _power_of_two(jnp.where(logits < jnp.inf, jnp.abs(fixed), jnp.inf)).max()
     zero_or_nan = size - size
 
-    bound = (1 + zero_or_nan) * (2 * _COARSE_UNIT / limits.eps)  # XLA would cancel a constant against itself
+    bound = jnp.asarray(2 * _COARSE_UNIT / limits.eps, logits.dtype)
     if nat is not None:
         bound = _power_of_two(jnp.clip(bound * lax.stop_gradient(nat), limits.tiny / limits.eps**3, limits.max / 4))
-    multiples = fixed - _remainder(fixed, bound)
+    multiples = fixed - _remainder(fixed, bound + zero_or_nan)  # XLA would cancel a constant against itself
     slices = _slices(HEADROOM * multiples, HEADROOM * size, most_edges)
     rest = (finite - multiples) * (1 + zero_or_nan)  # as a factor, the NaN reaches the gradient too
 
@@ -141,7 +142,7 @@ def sums_of_weights(table: np.ndarray, weights: Array) -> tuple[Array, Array]:
     is_forbidden = is_zero(weights)
     is_valid = (((weights > 0) | is_forbidden) & (weights < jnp.inf)).all(0)
     zero_or_nan = nan_unless(is_valid, weights.dtype)
-    weights = jnp.where(is_valid, weights, 1) * (1 + zero_or_nan) + (weights - lax.stop_gradient(weights)) * zero_or_nan
+    weights *= 1 + zero_or_nan  # as a factor, the NaN reaches the gradient too
 
     fixed = lax.stop_gradient(weights)
     powers = jnp.where(is_forbidden, 1, _power_of_two(jnp.minimum(fixed, 1 / limits.tiny)))
@@ -155,7 +156,7 @@ def sums_of_weights(table: np.ndarray, weights: Array) -> tuple[Array, Array]:
     edges = np.sort(np.where(table, np.arange(len(weights)), len(weights)), 1)[:, : table.sum(1).max()]
     factors = jnp.concatenate([mantissas, jnp.ones_like(mantissas[:1])])
     terms = jnp.exp2(jnp.minimum(exponents - top, limits.maxexp - 24))  # the slope at a weight of 0 can be any size
-    terms = terms * factors[edges].prod(1)
+    terms = functools.reduce(jnp.multiply, [factors[edge] for edge in edges.T], terms)
     total = jnp.where(exists, terms.sum(0), 1)
     value = jnp.where(exists, top * math.log(2) + jnp.log(total), -jnp.inf)
     return value + zero_or_nan, _product(table.T, terms) * jnp.where(exists, 1 / total, 0) + zero_or_nan
