@@ -15,7 +15,7 @@ from jaxperm._bp.sinkhorn_step import after_sinkhorn_step
 from jaxperm._problem.layouts import is_valid, layout_of
 from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, nan_unless
 from jaxperm._runtime.compilation import compiled
-from jaxperm._runtime.differentiable_tiles import in_differentiable_tiles, is_cut_up
+from jaxperm._runtime.differentiable_tiles import in_differentiable_tiles
 from jaxperm._runtime.loops import repeat
 from jaxperm._runtime.platforms import by_platform
 from jaxperm._runtime.trees import map_arrays
@@ -24,23 +24,20 @@ from jaxperm._runtime.trees import map_arrays
 MAX_LEAD = 1e4
 # Up to here the backward pass keeps about six arrays for each sweep. Beyond, it keeps one and recomputes the others.
 _MAX_STORED = 8
-# Those are unrolled for an accelerator, where that is 2 to 3 times as fast on a modelled T4. On the CPU it gains only
-# on a few sweeps in tiles, 1.5 on 4,096 Gaussian 8 × 8, and 16 layers compile up to four times as long.
-_MAX_UNROLLED_IN_TILES = 4
-_ALWAYS_UNROLLED = 2
+# Those are unrolled for an accelerator, where that is 2 to 3 times as fast on a modelled T4. On the CPU it gains 1.5 on
+# four sweeps of 4,096 Gaussian 8 × 8. On eight it gains little, and a model of 16 layers compiles four times as long.
+_MAX_UNROLLED_ON_CPU = 4
 
 
 @functools.partial(compiled, static_argnums=(1, 2))
 def beliefs_after(problem: Problem, num_sweeps: int, as_logs: bool = False, max_lead: Array | None = None) -> Edges:
     """For a problem of any batch shape."""
-    is_tiled = is_cut_up(problem, len(problem.batch_shape), problem.pair_shape)
-    unrolls_on_cpu = num_sweeps <= (_MAX_UNROLLED_IN_TILES if is_tiled else _ALWAYS_UNROLLED)
 
     def run(inputs: tuple[Problem, Array | None]) -> Edges:
         tile, max_lead = inputs
         given = tile.in_logits()
         scaled, _ = after_sinkhorn_step(given)
-        logs = _log_beliefs(scaled, num_sweeps, floors_for(max_lead), unrolls_on_cpu)
+        logs = _log_beliefs(scaled, num_sweeps, floors_for(max_lead))
         valid = is_valid(layout_of(given), jax.lax.stop_gradient(given).marked_logits())
         logs = map_arrays(lambda x: x + nan_unless(valid, x.dtype), logs)
         return map_arrays(_finite_if_allowed, logs, given.edges) if as_logs else map_arrays(jnp.exp, logs)
@@ -65,7 +62,7 @@ class _Sent(NamedTuple):
     unmatched: Array | None  # (m, batch) their log-belief in staying unmatched
 
 
-def _log_beliefs(tile: Problem, num_sweeps: int, floors: Floors, unrolls_on_cpu: bool) -> Edges:
+def _log_beliefs(tile: Problem, num_sweeps: int, floors: Floors) -> Edges:
     def sweep_all(unrolls: bool) -> _Sent:
         cols = map_arrays(jnp.zeros_like, _Sent(tile.edges.pairs, tile.edges.unmatched_cols))
         if not unrolls:
@@ -75,10 +72,10 @@ def _log_beliefs(tile: Problem, num_sweeps: int, floors: Floors, unrolls_on_cpu:
             cols = _sweep(tile, cols, floors)
         return cols
 
-    if unrolls_on_cpu or num_sweeps > _MAX_STORED:
-        cols = sweep_all(unrolls_on_cpu)
+    if _MAX_UNROLLED_ON_CPU < num_sweeps <= _MAX_STORED:
+        cols = by_platform(lambda platform: sweep_all(unrolls=not platform.on_cpu))
     else:
-        cols = by_platform(lambda platform: sweep_all(not platform.on_cpu))
+        cols = sweep_all(unrolls=num_sweeps <= _MAX_UNROLLED_ON_CPU)
     rows = normalise(tile, cols.messages, ROWS)
     return Edges(rows.pairs, rows.unmatched, cols.unmatched)
 

@@ -35,18 +35,12 @@ def in_differentiable_tiles(
         return in_rematerialised_tiles(whole, stack, min(Platform.CPU.slots(pair_shape), batch_size(stack)))
 
     def run(stack: Inputs) -> Outputs:
-        if not is_cut_up(stack, 1, pair_shape):
+        if batch_size(stack) == 1 or batch_size(stack) * math.prod(pair_shape) <= _MAX_UNTILED_ENTRIES:
             return whole(stack)
         outputs: Outputs = lax.platform_dependent(stack, cpu=tiled, default=whole)
         return outputs
 
     return over_local_stacks(run, inputs, ndim)
-
-
-def is_cut_up(inputs: object, ndim: int, pair_shape: tuple[int, ...]) -> bool:
-    """Whether `in_differentiable_tiles` makes tiles of these on one CPU device."""
-    count = math.prod(jax.tree.leaves(inputs)[0].shape[:ndim])
-    return can_tile(inputs, ndim) and count * math.prod(pair_shape) > _MAX_UNTILED_ENTRIES
 
 
 def can_tile(inputs: object, ndim: int) -> bool:

@@ -48,7 +48,7 @@ FUNCTIONS = {
         jaxperm.set_loss(-tiny(x), 0.3, method="exact"),
         Matching(tiny(x), "exact").entropy(),
     ),
-    "soft_assignment": lambda x: jaxperm.soft_assignment(x, 0.7, num_sweeps=3),
+    "soft_assignment": lambda x: jaxperm.soft_assignment(x, 0.7),
     "losses of few sweeps": lambda x: (
         jaxperm.matching_loss(x, IDENTITY, num_sweeps=9),
         with_gradient(lambda x: jaxperm.set_loss(-x[:, 1:], 0.3, num_sweeps=30, fraction=0.8))(x),

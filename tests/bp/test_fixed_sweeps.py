@@ -27,7 +27,7 @@ def by_definition(logits, fraction, sweeps):
     return terms / terms.sum(1, keepdims=True)
 
 
-@pytest.mark.parametrize("sweeps", [2, 9], ids=["unrolled", "in a loop"])
+@pytest.mark.parametrize("sweeps", [2, 5, 9], ids=["unrolled", "by platform", "in a loop"])
 def test_it_takes_exactly_that_many_sweeps(sweeps, rng):
     logits = 6 * rng.normal(size=(6, 6))
     logits[0, :2] = 9  # a tie for the largest

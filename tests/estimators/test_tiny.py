@@ -111,3 +111,12 @@ def test_the_soft_assignment_is_exact_up_to_four_and_else_eight_sweeps(rng):
     with pytest.raises(ValueError, match="temperature is 0"):
         jaxperm.soft_assignment(logits, 0)
     assert np.isnan(jax.jit(jaxperm.soft_assignment)(padded, 0.0)).all()
+
+
+@pytest.mark.parametrize("dummy", [1e9, 1e11 / 3, -1e13])
+def test_a_mask_beside_a_dummy_column_leaves_the_real_logits_their_digits(dummy, rng):
+    logits = np.float32(rng.normal(size=(40, 4, 4)) + 128 * rng.integers(-9, 9, (40, 1, 4)))
+    logits[:, 0, 0], logits[..., 3] = -np.inf, 0
+    expected = reference.marginals(logits)
+    logits[:, 0, 0], logits[..., 3] = np.finfo(np.float32).min, dummy
+    assert_allclose(exact(logits), expected, atol=1e-4)

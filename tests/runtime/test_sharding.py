@@ -58,7 +58,7 @@ FUNCTIONS = {
     "few sweeps": lambda x: value_and_gradient(
         x[:, 1:].clip(-9, 9), functools.partial(jaxperm.log_permanent, num_sweeps=3)
     ),
-    "soft": jax.grad(lambda x: (jaxperm.soft_assignment(x[:, 1:].clip(-3, 3), num_sweeps=3) ** 2).sum()),
+    "soft": jax.grad(lambda x: (jaxperm.soft_assignment(x[:, 1:].clip(-3, 3), num_sweeps=5) ** 2).sum()),
     "hard": lambda x: jaxperm.set_loss(-x, 0),
     "kernel": lambda x: jaxperm.log_kernel(x.clip(-1, 1), np.eye(5), subkernel=jax.numpy.dot),
     # Tied modes may differ, so their weights are compared.

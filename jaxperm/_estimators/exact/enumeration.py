@@ -21,6 +21,7 @@ from jaxperm._problem.arithmetic import HEADROOM, saturated
 from jaxperm._problem.problem import is_zero, nan_unless
 
 _COARSE_UNIT = 128.0  # nats. A logit is split into a multiple of this, which is sliced, and a rest
+_MASK = 2.0**64  # a logit of this size is taken for a mask
 _NEGLIGIBLE = -1e4  # nats
 
 
@@ -59,14 +60,18 @@ def score(table: np.ndarray, logits: Array, nat: Array | None = None) -> Scores:
     is_finite = jnp.isfinite(logits)
     finite = jnp.where(is_finite, logits, 0)
     fixed = lax.stop_gradient(finite)
-    size = _power_of_two(jnp.where(logits < jnp.inf, jnp.abs(fixed), jnp.inf)).max()
+    sizes = _power_of_two(jnp.where(logits < jnp.inf, jnp.abs(fixed), jnp.inf))
+    size = sizes.max()
     zero_or_nan = size - size
 
     bound = jnp.asarray(2 * _COARSE_UNIT / limits.eps, logits.dtype)
     if nat is not None:
         bound = _power_of_two(jnp.clip(bound * lax.stop_gradient(nat), limits.tiny / limits.eps**3, limits.max / 4))
     multiples = fixed - _remainder(fixed, bound + zero_or_nan)  # XLA would cancel a constant against itself
-    slices = _slices(HEADROOM * multiples, HEADROOM * size, most_edges)
+    # With two huge sizes, such as a mask of finfo.min and padding of 1e12, each has to make do with one exact slice.
+    second_size = jnp.where((sizes < _MASK) & (sizes > bound / 16), sizes, 0).max()
+    second_size *= jnp.floor(jnp.minimum(size / _MASK, 1))  # a comparison would take a GPU a kernel of its own
+    slices = _slices(HEADROOM * multiples, HEADROOM * size, HEADROOM * second_size, most_edges)
     rest = (finite - multiples) * (1 + zero_or_nan)  # as a factor, the NaN reaches the gradient too
 
     # A product cannot take -inf. The stand-in outweighs all the edges of a matching, even at the dtype's end.
@@ -88,19 +93,19 @@ def _remainder(x: Array, bound: Array) -> Array:
     return small - ((small + bound) - bound)
 
 
-def _slices(x: Array, size: Array, terms: int) -> list[Array]:
+def _slices(x: Array, size: Array, second_size: Array, terms: int) -> list[Array]:
     """Three that add up to x, whose entries are within twice ±`size`, a power of two.
 
     The first two hold all the digits of the largest entries, such as padding, and any `terms` of them add up exactly.
+    With a `second_size` above 0, the first holds the masks whole, and the second the leading digits of that size.
     """
     room = 2.0 ** (math.ceil(math.log2(terms)) + 1)
-    bound = room * size
-    slices = []
-    for _ in range(2):
-        slices.append((x + bound) - bound)
-        x -= slices[-1]
-        bound *= room * jnp.finfo(x.dtype).eps
-    return [*slices, x]
+    masks = jnp.where(jnp.abs(x) >= HEADROOM * _MASK, x, 0)
+    first = jnp.where(second_size > 0, masks, (x + room * size) - room * size)
+    rest = x - first
+    bound = room * jnp.where(second_size > 0, second_size, room * size * jnp.finfo(x.dtype).eps)
+    second = (rest + bound) - bound
+    return [first, second, rest - second]
 
 
 def sums_of_logits(table: np.ndarray, logits: Array, temperature: Array | None = None) -> Sums:

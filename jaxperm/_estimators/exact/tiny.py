@@ -85,7 +85,7 @@ def _enumerate(
 ) -> Result:
     """`function(table, entries, *others)` for each matrix. It holds `numbers_each` for each matching.
 
-    A large stack goes in chunks, whose scores are at most about twice its size.
+    A large stack goes in chunks, whose scores are about half as many again as its entries.
     """
     (n, m), batch, edges = problem.shape, problem.batch_shape, problem.edges
     table = _matchings(n, m, edges.has_slack)
@@ -105,7 +105,7 @@ def _enumerate(
         return whole(inputs)
 
     def in_chunks(stack: tuple[Any, ...]) -> Result:
-        return in_rematerialised_tiles(whole, stack, math.ceil(len(stack[0]) / math.ceil(ratio / 2)))
+        return in_rematerialised_tiles(whole, stack, math.ceil(len(stack[0]) / math.ceil(ratio / 1.5)))
 
     return over_local_stacks(in_chunks, inputs, len(batch))
 
