@@ -97,7 +97,7 @@ def measure(workload: Workload, is_modelled: bool, quick: bool) -> dict[str, Poi
     return {name: Point(seconds[name], total_variation(x, softs["exact"]), imbalance(x)) for name, x in softs.items()}
 
 
-def plot(results: dict[str, dict[str, Point]], time_label: str) -> Any:
+def plot(results: dict[str, dict[str, Point]]) -> Any:
     figure, panels = new_figure(len(results), 2, sharex="col", squeeze=False)
     figure.set_size_inches(2.5 * len(results), 5.4)
     for (by_distance, by_imbalance), (title, points) in zip(panels.T, results.items(), strict=True):
@@ -108,7 +108,7 @@ def plot(results: dict[str, dict[str, Point]], time_label: str) -> Any:
             by_distance.semilogx(1e3 * seconds, distance, marker, label=f"{method} {counts}")
             by_imbalance.semilogx(1e3 * seconds, imbalance, marker)
         by_distance.set(title=title)
-        by_imbalance.set(xlabel=time_label)
+        by_imbalance.set(xlabel="ms on the CPU")
         by_imbalance.tick_params(axis="x", which="minor", labelbottom=False)
     panels[0, 0].set_ylabel("distance from the true marginals")
     panels[1, 0].set_ylabel("error in the columns' sums")
@@ -137,7 +137,8 @@ def main() -> None:
     chosen = {"mixing": workloads(1)["mixing"]} if arguments.quick else workloads(1024)
     results = {name: measure(workload, arguments.t4, arguments.quick) for name, workload in chosen.items()}
     name = "layers-t4" if arguments.t4 else "layers"
-    save_figure(arguments.docs, name, plot(results, "modelled ms on a T4" if arguments.t4 else "ms on the CPU"))
+    if not arguments.t4:
+        save_figure(arguments.docs, name, plot(results))
 
     if not (arguments.quick or arguments.t4):
         save_figure(arguments.docs, "example", example())

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxperm._problem.arithmetic import Split, finite_or_zero, subtract_huge
 from jaxperm._runtime.loops import repeat
+from jaxperm._runtime.platforms import Platform, by_platform
 
 _CERTAIN = 40.0  # log-odds beyond this are as good as infinite
 # They start between the right two lines, so few are needed.
@@ -78,7 +79,7 @@ def _newton(z: Array, copies: Array, n: Array, distance: Array) -> Array:
     """
     unit = jnp.exp(distance)  # so that both are about 1
 
-    def step(_: Array, t: Array) -> Array:
+    def step(_: Array | int, t: Array) -> Array:
         is_above = z > t
         odds = jnp.exp(jnp.where(is_above, t - z, z - t))
         shares = copies * (unit * odds) / (1 + odds)
@@ -93,4 +94,12 @@ def _newton(z: Array, copies: Array, n: Array, distance: Array) -> Array:
         change = jnp.log(added / lacking) / jnp.maximum(slope, 1e-6)
         return t + jnp.clip(change, -_MAX_NEWTON_STEP, _MAX_NEWTON_STEP)
 
-    return repeat(_NEWTON_STEPS, step, jnp.zeros_like(distance), reads=(z, copies))
+    def solve(platform: Platform) -> Array:
+        t = jnp.zeros_like(distance)
+        if platform.on_cpu:
+            return repeat(_NEWTON_STEPS, step, t, reads=(z, copies))
+        for index in range(_NEWTON_STEPS):  # the gradient of a loop would launch a kernel for each value that it stores
+            t = step(index, t)
+        return t
+
+    return by_platform(solve)
