@@ -5,7 +5,8 @@
 In one float32 sum, padding of -1e9 would round the real logits away. So x is cut into slices whose products with T are
 exact, as in Ozaki's scheme, and the best score so far is subtracted before the next slice is added.
 
-Each function takes one matrix, and the table is `(matchings, edges)`. JAX's own derivatives serve, to any order.
+The table is `(matchings, edges)`. Every other array may have batch axes after those that are shown. JAX's own
+derivatives serve, to any order.
 """
 
 import functools
@@ -43,7 +44,8 @@ class Sums(NamedTuple):
 
 
 def _product(table: np.ndarray, x: Array) -> Array:
-    return jnp.dot(x, table.T.astype(x.dtype), precision=lax.Precision.HIGHEST)
+    """`table @ x` along x's first axis. With x on the left, the axis of a `vmap` stays in front."""
+    return jnp.moveaxis(jnp.tensordot(x, table.T.astype(x.dtype), (0, 0), precision=lax.Precision.HIGHEST), -1, 0)
 
 
 def _power_of_two(x: Array) -> Array:
@@ -61,7 +63,7 @@ def score(table: np.ndarray, logits: Array, nat: Array | None = None) -> Scores:
     finite = jnp.where(is_finite, logits, 0)
     fixed = lax.stop_gradient(finite)
     sizes = _power_of_two(jnp.where(logits < jnp.inf, jnp.abs(fixed), jnp.inf))
-    size = sizes.max()
+    size = sizes.max(0)
     zero_or_nan = size - size
 
     bound = jnp.asarray(2 * _COARSE_UNIT / limits.eps, logits.dtype)
@@ -69,7 +71,7 @@ def score(table: np.ndarray, logits: Array, nat: Array | None = None) -> Scores:
         bound = _power_of_two(jnp.clip(bound * lax.stop_gradient(nat), limits.tiny / limits.eps**3, limits.max / 4))
     multiples = fixed - _remainder(fixed, bound + zero_or_nan)  # XLA would cancel a constant against itself
     # With two huge sizes, such as a mask of finfo.min and padding of 1e12, each has to make do with one exact slice.
-    second_size = jnp.where((sizes < _MASK) & (sizes > bound / 16), sizes, 0).max()
+    second_size = jnp.where((sizes < _MASK) & (sizes > bound / 16), sizes, 0).max(0)
     second_size *= jnp.floor(jnp.minimum(size / _MASK, 1))  # a comparison would take a GPU a kernel of its own
     slices = _slices(HEADROOM * multiples, HEADROOM * size, HEADROOM * second_size, most_edges)
     rest = (finite - multiples) * (1 + zero_or_nan)  # as a factor, the NaN reaches the gradient too
@@ -78,12 +80,12 @@ def score(table: np.ndarray, logits: Array, nat: Array | None = None) -> Scores:
     never = float(limits.min) * HEADROOM * 4 * most_edges
     scores = _product(table, jnp.where(is_finite, slices[0], never))
     is_possible = scores > never / 2
-    tops = [scores.max()]
+    tops = [scores.max(0)]
     for part in slices[1:]:
         scores = (scores - tops[-1]) + _product(table, part)
-        tops.append(scores.max())
+        tops.append(scores.max(0))
     scores = (scores - tops[-1]) / HEADROOM + _product(table, rest)
-    top = lax.stop_gradient(scores.max())
+    top = lax.stop_gradient(scores.max(0))
     return Scores(scores - top, is_possible, slices, rest, tops, jnp.where(tops[0] > never / 2, top, top - jnp.inf))
 
 

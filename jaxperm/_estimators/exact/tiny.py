@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,6 +15,7 @@ from jaxperm._estimators.exact import enumeration
 from jaxperm._problem.problem import Edges, Problem
 from jaxperm._runtime.batching import over_items
 from jaxperm._runtime.differentiable_tiles import can_tile, in_rematerialised_tiles, over_local_stacks
+from jaxperm._runtime.trees import map_arrays
 
 Result = TypeVar("Result")
 
@@ -23,6 +25,8 @@ _MAX_EDGES = 100
 # Scores are held whole up to this many, or this many for each edge. Chunks make 5 × 5 twice as slow on a modelled T4.
 _MAX_UNCHUNKED_SCORES = 2**20
 _MAX_UNCHUNKED_RATIO = 5
+# Beyond this many matrices, jax 0.10 reduces along a leading axis twenty times as slowly on the CPU.
+_MAX_BATCH_LAST = 2**14
 
 
 def applies_to(problem: Problem, copies: int = 0) -> bool:
@@ -95,8 +99,7 @@ def _enumerate(
     inputs = (entries, *others)
 
     def whole(inputs: tuple[Any, ...]) -> Result:
-        results: Result = over_items(functools.partial(function, table), inputs[0].ndim - 1)(*inputs)
-        return results
+        return _for_stack(functools.partial(function, table), *inputs)
 
     scores_each = len(table) * numbers_each
     ratio = scores_each / table.shape[1]
@@ -108,6 +111,17 @@ def _enumerate(
         return in_rematerialised_tiles(whole, stack, math.ceil(len(stack[0]) / math.ceil(ratio / 1.5)))
 
     return over_local_stacks(in_chunks, inputs, len(batch))
+
+
+def _for_stack(function: Callable[..., Result], entries: Array, *others: Array | None) -> Result:
+    """With the batch last the CPU's kernels compile in half the time."""
+    batch = entries.shape[:-1]
+    count = math.prod(batch)
+    if jax.export.is_symbolic_dim(count) or count > _MAX_BATCH_LAST:
+        results: Result = over_items(function, len(batch))(entries, *others)
+        return results
+    results = function(jnp.moveaxis(entries, -1, 0), *others)
+    return map_arrays(lambda x: jnp.moveaxis(x, 0, -1) if x.ndim > len(batch) else x, results)
 
 
 def _as_edges(problem: Problem, flat: Array) -> Edges:
