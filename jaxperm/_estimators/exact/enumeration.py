@@ -59,26 +59,11 @@ def score(table: np.ndarray, logits: Array, nat: Array | None = None) -> Scores:
     """`nat` is the size of one, for logits that have yet to be divided by it."""
     limits = jnp.finfo(logits.dtype)
     most_edges = int(table.sum(1).max())
-    is_finite = jnp.isfinite(logits)
-    finite = jnp.where(is_finite, logits, 0)
-    fixed = lax.stop_gradient(finite)
-    sizes = _power_of_two(jnp.where(logits < jnp.inf, jnp.abs(fixed), jnp.inf))
-    size = sizes.max(0)
-    zero_or_nan = size - size
-
-    bound = jnp.asarray(2 * _COARSE_UNIT / limits.eps, logits.dtype)
-    if nat is not None:
-        bound = _power_of_two(jnp.clip(bound * lax.stop_gradient(nat), limits.tiny / limits.eps**3, limits.max / 4))
-    multiples = fixed - _remainder(fixed, bound + zero_or_nan)  # XLA would cancel a constant against itself
-    # With two huge sizes, such as a mask of finfo.min and padding of 1e12, each has to make do with one exact slice.
-    second_size = jnp.where((sizes < _MASK) & (sizes > bound / 16), sizes, 0).max(0)
-    second_size *= jnp.floor(jnp.minimum(size / _MASK, 1))  # a comparison would take a GPU a kernel of its own
-    slices = _slices(HEADROOM * multiples, HEADROOM * size, HEADROOM * second_size, most_edges)
-    rest = (finite - multiples) * (1 + zero_or_nan)  # as a factor, the NaN reaches the gradient too
+    slices, rest = _slice_up(logits, nat, most_edges)
 
     # A product cannot take -inf. The stand-in outweighs all the edges of a matching, even at the dtype's end.
     never = float(limits.min) * HEADROOM * 4 * most_edges
-    scores = _product(table, jnp.where(is_finite, slices[0], never))
+    scores = _product(table, jnp.where(logits == -jnp.inf, never, slices[0]))
     is_possible = scores > never / 2
     tops = [scores.max(0)]
     for part in slices[1:]:
@@ -89,25 +74,47 @@ def score(table: np.ndarray, logits: Array, nat: Array | None = None) -> Scores:
     return Scores(scores - top, is_possible, slices, rest, tops, jnp.where(tops[0] > never / 2, top, top - jnp.inf))
 
 
-def _remainder(x: Array, bound: Array) -> Array:
-    """What is lost of x when it is added to `bound`, a power of two: the extraction of Rump, Ogita and Oishi."""
-    small = jnp.clip(x, -bound / 2, bound / 2)  # a larger x has no digits to lose
-    return small - ((small + bound) - bound)
+def _slice_up(logits: Array, nat: Array | None, terms: int) -> tuple[list[Array], Array]:
+    """The `slices` and the `rest` of `Scores`. The rest is NaN for invalid input.
 
-
-def _slices(x: Array, size: Array, second_size: Array, terms: int) -> list[Array]:
-    """Three that add up to x, whose entries are within twice ±`size`, a power of two.
-
-    The first two hold all the digits of the largest entries, such as padding, and any `terms` of them add up exactly.
-    With a `second_size` above 0, the first holds the masks whole, and the second the leading digits of that size.
+    The first two slices hold all the digits of the largest entries, such as padding, and any `terms` of them add up
+    exactly. Beside a smaller huge size, masks go whole into the first, and that size's leading digits into the second.
     """
+    limits = jnp.finfo(logits.dtype)
+    coarse_bound = jnp.asarray(2 * _COARSE_UNIT / limits.eps, logits.dtype)
+    if nat is not None:
+        coarse_bound *= lax.stop_gradient(nat)
+        coarse_bound = _power_of_two(lax.clamp(limits.tiny / limits.eps**3, coarse_bound, limits.max / 4))
+
+    finite = jnp.where(jnp.isfinite(logits), logits, 0)
+    fixed = lax.stop_gradient(finite)
+    sizes = _power_of_two(jnp.where(logits < jnp.inf, jnp.abs(fixed), jnp.inf))
+    size = sizes.max(0)
+    second_size = jnp.where(sizes < _MASK, sizes, 0).max(0)
+    has_two_sizes = (size >= _MASK) & (second_size > coarse_bound / 16)
+    zero_or_nan = size - size
+
+    multiples = fixed - _remainder(fixed, coarse_bound + zero_or_nan)  # XLA would cancel a constant against itself
+    rest = (finite - multiples) * (1 + zero_or_nan)  # as a factor, the NaN reaches the gradient too
+
+    coarse = HEADROOM * multiples
     room = 2.0 ** (math.ceil(math.log2(terms)) + 1)
-    masks = jnp.where(jnp.abs(x) >= HEADROOM * _MASK, x, 0)
-    first = jnp.where(second_size > 0, masks, (x + room * size) - room * size)
-    rest = x - first
-    bound = room * jnp.where(second_size > 0, second_size, room * size * jnp.finfo(x.dtype).eps)
-    second = (rest + bound) - bound
-    return [first, second, rest - second]
+    masks = jnp.where(sizes >= _MASK, coarse, 0)
+    first = jnp.where(has_two_sizes, masks, _leading_digits(coarse, size * (HEADROOM * room)))
+    second_bound = jnp.where(has_two_sizes, second_size, size * (room * limits.eps)) * (HEADROOM * room)
+    second = _leading_digits(coarse - first, second_bound)
+    return [first, second, coarse - first - second], rest
+
+
+def _leading_digits(x: Array, bound: Array) -> Array:
+    """What is kept of x when it is added to `bound`, a larger power of two: Rump, Ogita and Oishi's extraction."""
+    return (x + bound) - bound
+
+
+def _remainder(x: Array, bound: Array) -> Array:
+    """The other digits, for any x: one as large as the bound has none to lose."""
+    small = jnp.minimum(jnp.maximum(x, -bound / 2), bound / 2)
+    return small - _leading_digits(small, bound)
 
 
 def sums_of_logits(table: np.ndarray, logits: Array, temperature: Array | None = None) -> Sums:
