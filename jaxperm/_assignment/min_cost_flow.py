@@ -75,7 +75,7 @@ def search(layout: Layout, logits: Edges, wanted: Array) -> PrimalDual:
 
 
 def _initial_flow(layout: Layout, logits: Edges, wanted: Array) -> _Flow:
-    duals = _with_slack_node(initial_duals(layout, logits).cols, 0)
+    duals = _with_slack_node(initial_duals(layout, logits, ROWS).other, 0)
     profit, nodes = _best_nodes(layout, _profits(layout, logits, duals), jnp.uint32(0))
     feasible = wanted & (profit > -jnp.inf).all(0)
     spare = jnp.zeros_like(duals[1:], jnp.int32)

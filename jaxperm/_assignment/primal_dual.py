@@ -14,12 +14,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxperm._problem.layouts import Layout, line_max, take
-from jaxperm._problem.problem import COLS, ROWS, Edges
+from jaxperm._problem.problem import Edges
 
 UNMATCHED = -1  # in place of a mate
 # Duals are sums of logits, so the searches see them scaled down by a power of two: finfo.min is a common mask.
 SCALE = 2.0**-24
-# A column starts unmatched, with its unmatched logit as its dual, unless that logit is below this.
+# A line of the second side starts unmatched, with its unmatched logit as its dual, unless that logit is below this.
 _LOWEST_INITIAL_DUAL = -32.0
 
 
@@ -33,9 +33,9 @@ class PrimalDual(NamedTuple):
 
 
 class InitialDuals(NamedTuple):
-    rows: Array  # (n, batch)
-    cols: Array  # (m, batch)
-    is_col_unmatched: Array  # (m, batch) which columns start UNMATCHED
+    own: Array  # (lines, batch) of the side that is matched first
+    other: Array  # (other lines, batch)
+    is_other_unmatched: Array  # (other lines, batch) which start UNMATCHED
 
 
 def of_mate(values: Array, mates: Array, default: float) -> Array:
@@ -48,17 +48,21 @@ def from_columns(cols: Array, m: int, exists: Array) -> Array:
     return jnp.where(exists & (cols >= 0) & (cols < m), cols, UNMATCHED).astype(jnp.int32)
 
 
-def initial_duals(layout: Layout, logits: Edges) -> InitialDuals:
-    """Feasible duals, by row reduction and then column reduction."""
-    rows = line_max(layout, logits.pairs, logits.unmatched_rows, ROWS)
-    cols = line_max(layout, logits.pairs - layout.broadcast(rows, ROWS), logits.unmatched_cols, COLS)
-    if not logits.has_slack:
-        return InitialDuals(rows, cols, jnp.zeros_like(cols, bool))
+def initial_duals(layout: Layout, logits: Edges, side: int) -> InitialDuals:
+    """Feasible duals, by reducing the lines of one side and then the others."""
 
-    is_col_unmatched = logits.cols > SCALE * _LOWEST_INITIAL_DUAL
-    cols = jnp.where(is_col_unmatched, logits.cols, cols)
-    rows = line_max(layout, logits.pairs - layout.broadcast(cols, COLS), logits.rows, ROWS)
-    return InitialDuals(rows, cols, is_col_unmatched)
+    def reduction(side: int, opposite_duals: Array) -> Array:
+        return line_max(layout, logits.pairs - layout.broadcast(opposite_duals, 1 - side), logits.unmatched(side), side)
+
+    own = line_max(layout, logits.pairs, logits.unmatched(side), side)
+    other = reduction(1 - side, own)
+    unmatched = logits.unmatched(1 - side)
+    if unmatched is None:
+        return InitialDuals(own, other, jnp.zeros_like(other, bool))
+
+    is_other_unmatched = unmatched > SCALE * _LOWEST_INITIAL_DUAL
+    other = jnp.where(is_other_unmatched, unmatched, other)
+    return InitialDuals(reduction(side, other), other, is_other_unmatched)
 
 
 def max_and_argmax(layout: Layout, terms: Array, side: int, seed: Array) -> tuple[Array, Array]:
