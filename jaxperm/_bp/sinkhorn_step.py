@@ -12,7 +12,7 @@ from jaxperm._bp.log_messages import normalise
 from jaxperm._bp.translation import LogOdds, find_translation
 from jaxperm._problem.arithmetic import Split, finite_or_zero, rounded, saturated, subtract_huge
 from jaxperm._problem.layouts import Layout, layout_of, shifted
-from jaxperm._problem.problem import COLS, ROWS, SIDES, Edges, Problem, present
+from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, present
 from jaxperm._runtime.trees import map_arrays
 
 Shifts = tuple[Array, Array]  # (n, batch) and (m, batch): what each line, with all its copies, took from the value
@@ -62,13 +62,14 @@ def _scaled_with_slack(layout: Layout, logits: Edges, is_tall: Array | None) -> 
         col_sums = sums_after(ROWS, row_sums)
 
     has_pair = [row_sums.coarse > -jnp.inf, col_sums.coarse > -jnp.inf]
-    copies = [layout.all_lines(has_pair[side].astype(zero.dtype), side) for side in SIDES]
     odds = LogOdds(
-        logit=jnp.concatenate([logits.rows, col_sums.coarse]),
+        logit=jnp.concatenate([jnp.where(has_pair[ROWS], logits.rows, 0), col_sums.coarse]),
         rival=jnp.concatenate([row_sums.coarse, logits.cols]),
         rest=jnp.concatenate([-row_sums.fine, col_sums.fine]),
     )
-    translation = find_translation(odds, jnp.concatenate(copies), copies[ROWS].sum(0))
+    counts = layout.counts
+    copies = None if counts is None else jnp.concatenate([jnp.ones_like(logits.rows), counts.astype(zero.dtype)])
+    translation = find_translation(odds, copies, n)
     of_rows = only(has_pair[ROWS], translation)
     of_cols = only(has_pair[COLS], map_arrays(jnp.negative, translation))
     rows = _normaliser(row_sums, logits.rows, only(goes_first[COLS], of_rows))

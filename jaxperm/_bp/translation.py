@@ -4,21 +4,29 @@ Take a constant t from every row's unmatched logit, and add it to every column's
 leave out the same surplus of rows. But sweeps move along t very slowly, so it is solved for. Let z be the log-odds of a
 row staying unmatched, and of a column being matched. With k a line's copies, each of the n rows is counted once where
 
-    Σ k sigmoid(z − t) = n      over the rows and the columns
+    Σ k sigmoid(z − t) = n + ε tanh(t / 2)      over the rows and the columns
+
+Where a wide range of t would serve, the tiny ε picks the one nearest 0.
 """
 
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxperm._problem.arithmetic import Split, finite_or_zero, subtract_huge
+from jaxperm._problem.arithmetic import Split, saturated, subtract_huge
+from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.loops import repeat
 from jaxperm._runtime.platforms import Platform, by_platform
+from jaxperm._runtime.settings import with_default_settings
+from jaxperm._runtime.trees import map_arrays
 
-_CERTAIN = 40.0  # log-odds beyond this are as good as infinite
-# They start between the right two lines, so few are needed.
-_NEWTON_STEPS = 4
+_CERTAIN = 30.0  # log-odds beyond this are as good as infinite
+_PULL = float(np.exp(-_CERTAIN))  # ε
+_LEAST_SUM = 1e-5 * _PULL  # it binds only where there is no root
 _MAX_NEWTON_STEP = 8.0
 
 
@@ -29,77 +37,104 @@ class LogOdds(NamedTuple):
     rival: Array
     rest: Array
 
-    def less(self, origin: Array) -> Array:
-        """z − origin, which keeps its digits near 0."""
+    def split(self) -> Split:
+        """z, with the digits that its sum rounds away. Without a logit it is -inf, and else without a rival +inf."""
         is_finite = (self.logit > -jnp.inf) & (self.rival > -jnp.inf)
-        logit, rival = (jnp.where(is_finite, x, 0) for x in (self.logit, self.rival))
-        finite = subtract_huge(logit, rival, origin) + self.rest
-        return jnp.where(is_finite, finite, jnp.where(self.logit > -jnp.inf, jnp.inf, -jnp.inf))
+        logit, rival, rest = (jnp.where(is_finite, x, 0) for x in self)
+        coarse = lax.stop_gradient(saturated(logit - rival + rest))
+        fine = subtract_huge(logit, rival, coarse) + rest
+        return Split(jnp.where(is_finite, coarse, jnp.where(self.logit > -jnp.inf, jnp.inf, -jnp.inf)), fine)
 
 
-def find_translation(odds: LogOdds, copies: Array, n: Array) -> Split:
-    """`(batch,)` t. Where a wide range of values would serve, it is the one nearest 0. Without any it is 0."""
-    fixed = lax.stop_gradient(odds)
-    coarse = fixed.less(jnp.zeros_like(odds.rest))
-    is_chosen = _nth_and_next((coarse, fixed.less(finite_or_zero(coarse))), copies, n)
+def find_translation(odds: LogOdds, copies: Array | None, n: int) -> Split:
+    """`(batch,)` t, and 0 if there is no root. `copies` is None for one each."""
+    z = odds.split()
+    upper, lower = _nth_and_next(lax.stop_gradient(z), copies, n)
+    has_root = (lower.coarse < jnp.inf) & (upper.coarse > -jnp.inf)
 
-    def upper_and_lower(z: Array) -> tuple[Array, Array]:
-        upper, lower = jnp.where(is_chosen, z, 0).sum(1)
-        return upper, lower
+    # The root is near the n-th and the next largest z, so all are taken relative to whichever is nearer 0.
+    origin = jnp.where(has_root, jnp.clip(0, lower.coarse, upper.coarse), 0)
+    limit = float(jnp.finfo(origin.dtype).max) / 4
 
-    # The root is near the n-th and the next largest z, which are taken relative to whichever is nearer 0.
-    upper, lower = upper_and_lower(coarse)
-    has_root = (lower < jnp.inf) & (upper > -jnp.inf) & (n > 0)
-    origin = jnp.where(has_root, jnp.clip(0, lower, upper), 0)
-    limit = jnp.finfo(origin.dtype).max / 4
-    z = jnp.clip(odds.less(origin), -limit, limit)
-    upper, lower = upper_and_lower(z)
+    def relative(x: Split) -> Array:
+        return jnp.clip((x.coarse - origin) + x.fine, -limit, limit)
 
-    margin = jnp.clip((upper - lower) / 2, 0, _CERTAIN)
-    start = jnp.where(-origin > lower + margin, -origin, lower + margin)
-    start = jnp.where(start < upper - margin, start, upper - margin)
-    change = _newton(jnp.clip(z - start, -_CERTAIN, _CERTAIN), copies, n, lax.stop_gradient(margin))
+    margin = jnp.clip((relative(upper) - relative(lower)) / 2, 0, _CERTAIN)
+    start = jnp.minimum(jnp.maximum(-origin, relative(lower) + margin), relative(upper) - margin)
+    change = _root(n, relative(z) - start, jnp.ones_like(z.fine) if copies is None else copies, -origin - start)
     return Split(origin, jnp.where(has_root, start + change, 0))
 
 
-def _nth_and_next(keys: tuple[Array, Array], copies: Array, n: Array) -> Array:
-    """`(2, lines, batch)` which line has the n-th largest keys when each counts for its copies, and which the next."""
-    lines = lax.broadcasted_iota(copies.dtype, copies.shape, 0) + jnp.zeros_like(copies)
-    *_, order, sorted_copies = lax.sort((-keys[0], -keys[1], lines, jnp.minimum(copies, n + 1)), 0, num_keys=2)
-    up_to = jnp.cumsum(sorted_copies, 0)
-    ranks = jnp.stack([n, n + 1])[:, None]
-    return lines == jnp.where((up_to >= ranks) & (up_to - sorted_copies < ranks), order, 0).sum(1, keepdims=True)
+def _nth_and_next(z: Split, copies: Array | None, n: int) -> tuple[Split, Split]:
+    """The n-th largest z when each line counts for its copies, and the next."""
+    # A sort fixes its operands' layout. With the batch last a GPU would transpose in each sweep, in twice the time.
+    keys = z.coarse.T, z.fine.T
+    if copies is None:
+        rising = Split(*lax.sort(keys, is_stable=False, num_keys=2))
+        return map_arrays(lambda x: x[..., -n], rising), map_arrays(lambda x: x[..., -n - 1], rising)
+
+    coarse, fine, sorted_copies = lax.sort((*keys, jnp.minimum(copies, n + 1).T), is_stable=False, num_keys=2)
+    from_top = lax.cumsum(sorted_copies, coarse.ndim - 1, reverse=True)
+
+    def ranked(rank: int) -> Split:
+        is_chosen = (from_top >= rank) & (from_top - sorted_copies < rank)
+        return map_arrays(lambda x: jnp.where(is_chosen, x, 0).sum(-1), Split(coarse, fine))
+
+    return ranked(n), ranked(n + 1)
 
 
-def _newton(z: Array, copies: Array, n: Array, distance: Array) -> Array:
-    """The root, from 0. No z is nearer to that than `distance`.
-
-    What the lines below t add to the sum must equal what those above lack. Both are close to exponentials in t, so the
-    steps are on their logarithms.
-    """
-    unit = jnp.exp(distance)  # so that both are about 1
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))  # a bare one will do, since the body has the same derivatives
+def _root(n: int, z: Array, copies: Array, zero: Array) -> Array:
+    """By Newton's method from 0, where `zero` is the t that ε pulls towards."""
 
     def step(_: Array | int, t: Array) -> Array:
-        is_above = z > t
-        odds = jnp.exp(jnp.where(is_above, t - z, z - t))
-        shares = copies * (unit * odds) / (1 + odds)
-        slopes = shares / (1 + odds)
-        below, above = (jnp.where(side, jnp.stack([shares, slopes, copies]), 0) for side in (~is_above, is_above))
-        (added, added_slope, _), (lacking, lacking_slope, count) = jnp.stack([below, above]).sum(2)
-
-        surplus = unit * (count - n)
-        added = jnp.maximum(added + jnp.maximum(surplus, 0), 1e-6)
-        lacking = jnp.maximum(lacking + jnp.maximum(-surplus, 0), 1e-6)
-        slope = added_slope / added + lacking_slope / lacking
-        change = jnp.log(added / lacking) / jnp.maximum(slope, 1e-6)
-        return t + jnp.clip(change, -_MAX_NEWTON_STEP, _MAX_NEWTON_STEP)
+        return _newton_step(n, z, copies, zero, t)
 
     def solve(platform: Platform) -> Array:
-        t = jnp.zeros_like(distance)
+        t = jnp.zeros_like(zero)
+        steps = 4 if t.dtype == np.float32 else 6  # they start between the right two lines, so few are needed
         if platform.on_cpu:
-            return repeat(_NEWTON_STEPS, step, t, reads=(z, copies))
-        for index in range(_NEWTON_STEPS):  # the gradient of a loop would launch a kernel for each value that it stores
+            return repeat(steps, step, t, reads=(z, copies, zero))
+        for index in range(steps):
             t = step(index, t)
         return t
 
     return by_platform(solve)
+
+
+@functools.partial(compiled, static_argnums=0)  # so that it is traced once
+def _newton_step(n: int, z: Array, copies: Array, zero: Array, t: Array) -> Array:
+    """What the lines below t add to the sum must equal what those above lack.
+
+    Both are close to exponentials in t, so the step is on their logarithms.
+    """
+    is_above = z > t
+    odds = jnp.exp(-jnp.abs(z - t))
+    shares = copies * odds / (1 + odds)
+    slopes = shares / (1 + odds)
+    below = [jnp.where(is_above, 0, x) for x in (shares, slopes)]
+    above = [jnp.where(is_above, x, 0) for x in (shares, slopes, copies)]
+    added, added_slope, lacking, lacking_slope, count = jnp.stack(below + above).sum(1)
+
+    added += jnp.maximum(count - n, 0) + _PULL * lax.logistic(zero - t) + _LEAST_SUM
+    lacking += jnp.maximum(n - count, 0) + _PULL * lax.logistic(t - zero) + _LEAST_SUM
+    pull_slope = _PULL * _logistic_slope(zero - t)
+    slope = (added_slope + pull_slope) / added + (lacking_slope + pull_slope) / lacking
+    change = jnp.log(added / lacking) / jnp.maximum(slope, 1e-6)
+    return t + jnp.clip(change, -_MAX_NEWTON_STEP, _MAX_NEWTON_STEP)
+
+
+@_root.defjvp
+@with_default_settings
+def _root_jvp(n: int, primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+    """Implicitly, which spares the backward pass Newton's steps."""
+    z, copies, zero = primals
+    t = _root(n, z, copies, zero)
+    slopes = copies * _logistic_slope(z - t)
+    total = slopes.sum(0) + _PULL * _logistic_slope(zero - t) + _LEAST_SUM
+    return t, (slopes / total * tangents[0]).sum(0)
+
+
+def _logistic_slope(x: Array) -> Array:
+    odds = jnp.exp(-jnp.abs(x))
+    return odds / (1 + odds) ** 2
