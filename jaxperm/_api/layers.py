@@ -21,7 +21,7 @@ from jaxperm._runtime.settings import with_default_settings
 from jaxperm._solvers.choice import choose_solver
 from jaxperm._solvers.interface import Solver
 from jaxperm._solvers.running import run
-from jaxperm._solvers.temperature import divide_within, with_temperature
+from jaxperm._solvers.temperature import over_temperature, with_temperature
 
 _SOFT_FRACTION = 0.8
 _MAX_EXACT_SIDE = 4  # of `soft_assignment`
@@ -91,7 +91,7 @@ def soft_assignment(
         solver = choose_solver(arguments, "exact")
 
     def compute(solver: Solver, padded: Arguments) -> tuple[Array, AnyArray]:
-        problem = _over_temperature(padded, temperatures)
+        problem = _tempered_problem(padded, temperatures)
         beliefs, status = solver.beliefs(problem)
         return padded.publish_beliefs(problem, beliefs), status
 
@@ -99,10 +99,10 @@ def soft_assignment(
 
 
 @compiled
-def _over_temperature(arguments: Arguments, temperature: AnyArray) -> Problem:
+def _tempered_problem(arguments: Arguments, temperature: AnyArray) -> Problem:
     """Padding of `finfo.min` stays finite."""
     most = float(jnp.finfo(temperature.dtype).max)
-    return divide_within(*with_temperature(arguments, temperature, may_be_zero=False), most)
+    return over_temperature(*with_temperature(arguments, temperature, may_be_zero=False), most)
 
 
 @with_default_settings

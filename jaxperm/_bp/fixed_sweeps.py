@@ -30,29 +30,27 @@ _MAX_UNROLLED_ON_CPU = 4
 
 
 @functools.partial(compiled, static_argnums=(1, 2))
-def beliefs_after(problem: Problem, num_sweeps: int, as_logs: bool = False, max_lead: Array | None = None) -> Edges:
+def beliefs_after(problem: Problem, num_sweeps: int, as_logs: bool = False) -> Edges:
     """For a problem of any batch shape."""
 
-    def run(inputs: tuple[Problem, Array | None]) -> Edges:
-        tile, max_lead = inputs
-        given = tile.in_logits()
-        scaled, _ = after_sinkhorn_step(given)
-        logs = _log_beliefs(scaled, num_sweeps, floors_for(max_lead))
-        valid = is_valid(layout_of(given), jax.lax.stop_gradient(given).marked_logits())
-        logs = map_arrays(lambda x: x + nan_unless(valid, x.dtype), logs)
-        return map_arrays(_finite_if_allowed, logs, given.edges) if as_logs else map_arrays(jnp.exp, logs)
+    def run(tile: Problem) -> Edges:
+        return tile_beliefs(tile.in_logits(), num_sweeps, MAX_LEAD, as_logs)
 
-    return in_differentiable_tiles(run, (problem, max_lead), len(problem.batch_shape), problem.pair_shape)
+    return in_differentiable_tiles(run, problem, len(problem.batch_shape), problem.pair_shape)
+
+
+def tile_beliefs(given: Problem, num_sweeps: int, max_lead: Array | float, as_logs: bool = False) -> Edges:
+    """For a tile in logits."""
+    scaled, _ = after_sinkhorn_step(given)
+    logs = _log_beliefs(scaled, num_sweeps, Floors(least=-max_lead, forced=-max_lead))
+    valid = is_valid(layout_of(given), jax.lax.stop_gradient(given).marked_logits())
+    logs = map_arrays(lambda x: x + nan_unless(valid, x.dtype), logs)
+    return map_arrays(_finite_if_allowed, logs, given.edges) if as_logs else map_arrays(jnp.exp, logs)
 
 
 def _finite_if_allowed(logs: Array, logits: Array) -> Array:
     """The difference of two finite logits can overflow."""
     return jnp.where((logs == -jnp.inf) & (logits > -jnp.inf), jnp.finfo(logs.dtype).min, logs)
-
-
-def floors_for(max_lead: Array | None) -> Floors:
-    floor = -MAX_LEAD if max_lead is None else -jnp.maximum(max_lead, MAX_LEAD)
-    return Floors(least=floor, forced=floor)
 
 
 class _Sent(NamedTuple):

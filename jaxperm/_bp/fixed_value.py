@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxperm._bp.entropy import change_of_value, complement_entropies
-from jaxperm._bp.fixed_sweeps import beliefs_after, floors_for
-from jaxperm._bp.log_messages import LogBeliefs, Received, send, send_bethe
+from jaxperm._bp.fixed_sweeps import MAX_LEAD, beliefs_after
+from jaxperm._bp.log_messages import Floors, LogBeliefs, Received, send, send_bethe
 from jaxperm._bp.messages import unmatched_power
 from jaxperm._bp.sinkhorn_step import after_sinkhorn_step
 from jaxperm._problem.arithmetic import HEADROOM, finite_or_zero, saturated
@@ -25,8 +25,6 @@ from jaxperm._runtime.differentiable_tiles import in_differentiable_tiles
 from jaxperm._runtime.loops import repeat, varying_like
 from jaxperm._runtime.trees import map_arrays
 
-_Inputs = tuple[Problem, Array | None]
-
 
 class Values(NamedTuple):
     value: Array  # (...,)
@@ -35,28 +33,32 @@ class Values(NamedTuple):
 
 
 @functools.partial(compiled, static_argnums=0)
-def _solve(num_sweeps: int, problem: Problem, max_lead: Array | None) -> tuple[Values, Edges]:
-    """For a problem in logits, of any batch shape. `max_lead` can raise `MAX_LEAD` for each matrix."""
-    solve_tile = functools.partial(_solve_tile, num_sweeps)
-    return in_differentiable_tiles(solve_tile, (problem, max_lead), len(problem.batch_shape), problem.pair_shape)
+def _solve(num_sweeps: int, problem: Problem) -> tuple[Values, Edges]:
+    """For a problem in logits, of any batch shape."""
+    run = functools.partial(solve_tile, num_sweeps=num_sweeps, max_lead=MAX_LEAD)
+    return in_differentiable_tiles(run, problem, len(problem.batch_shape), problem.pair_shape, has_derivative=False)
 
 
 def _solve_jvp(
-    num_sweeps: int, primals: _Inputs, tangents: _Inputs
+    num_sweeps: int, primals: tuple[Problem], tangents: tuple[Problem]
 ) -> tuple[tuple[Values, Edges], tuple[Values, Edges]]:
-    problem, max_lead = primals
-    values, beliefs = values_and_beliefs_after(num_sweeps, problem, max_lead)
-    sweep = functools.partial(beliefs_after, num_sweeps=num_sweeps, max_lead=lax.stop_gradient(max_lead))
-    _, change = jax.jvp(sweep, (problem,), (dense_tangent(tangents[0], problem),))
-    change = map_arrays(lambda x: jnp.where(per_matrix(values.value == -jnp.inf, x), 0, x), change)
-    return (values, beliefs), (_change_of_values(problem, beliefs, tangents[0]), change)
+    (problem,), (tangent,) = primals, tangents
+    values, beliefs = values_and_beliefs_after(num_sweeps, problem)
+    sweep = functools.partial(beliefs_after, num_sweeps=num_sweeps)
+    _, beliefs_change = jax.jvp(sweep, primals, dense_tangent(tangents, primals))
+    changes = _change_of_values(problem, beliefs, tangent), zero_without_matching(beliefs_change, values.value)
+    return (values, beliefs), changes
 
 
-def _values_alone(num_sweeps: int, problem: Problem, max_lead: Array | None) -> Values:
-    return _solve(num_sweeps, problem, max_lead)[0]
+def zero_without_matching(edges: Edges, value: Array) -> Edges:
+    return map_arrays(lambda x: jnp.where(per_matrix(value == -jnp.inf, x), 0, x), edges)
 
 
-def _values_alone_jvp(num_sweeps: int, primals: _Inputs, tangents: _Inputs) -> tuple[Values, Values]:
+def _values_alone(num_sweeps: int, problem: Problem) -> Values:
+    return _solve(num_sweeps, problem)[0]
+
+
+def _values_alone_jvp(num_sweeps: int, primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Values, Values]:
     """A rule of its own, so that a first derivative does not even trace that of the beliefs."""
     values, beliefs = values_and_beliefs_after(num_sweeps, *primals)
     return values, _change_of_values(primals[0], beliefs, tangents[0])
@@ -78,10 +80,9 @@ class _Sweep(NamedTuple):
     unmatched_cols_before: Array | None  # (m, batch) `cols.unmatched` of the sweep before
 
 
-def _solve_tile(num_sweeps: int, inputs: _Inputs) -> tuple[Values, Edges]:
+def solve_tile(given: Problem, num_sweeps: int, max_lead: Array | float) -> tuple[Values, Edges]:
     """The sweeps of `fixed_sweeps.py`, in a form for no derivative. One more gives the beliefs and both normalisers."""
-    given, max_lead = inputs
-    layout, floors = layout_of(given), floors_for(max_lead)
+    layout, floors = layout_of(given), Floors(least=-max_lead, forced=-max_lead)
     tile, shifts = after_sinkhorn_step(given)
 
     def half_sweep(messages: Array, side: int) -> tuple[Array, Received]:
@@ -134,9 +135,9 @@ def _dual_value(tile: Problem, rows: LogBeliefs, received_by_cols: Received) -> 
         + (col_beliefs - row_beliefs) * row_messages
     )
     terms += (1 if tile.fraction is None else tile.fraction) * complement_entropies(row_beliefs)
-    by_col = layout.sum(terms, COLS)
+    by_pairs = layout.total(terms)
     if rows.unmatched is None or cols.unmatched is None:
-        return saturated(by_col.sum(0))
+        return saturated(by_pairs)
 
     log_unmatched = cols.unmatched
     if tile.counts is not None:  # a count would multiply the rounding of an s' near 1
@@ -144,5 +145,5 @@ def _dual_value(tile: Problem, rows: LogBeliefs, received_by_cols: Received) -> 
         log_unmatched = jnp.where(matched < 0.5, jnp.log1p(-jnp.minimum(matched, 0.5)), log_unmatched)
     col_normaliser = finite_or_zero(logits.cols) - finite_or_zero(log_unmatched) / unmatched_power(tile.fraction)
     by_row = jnp.exp(rows.unmatched) * rows.normaliser
-    by_col = layout.all_lines(by_col + jnp.exp(cols.unmatched) * col_normaliser, COLS)
-    return saturated(jnp.concatenate([by_row, by_col]).sum(0))
+    by_col = layout.all_lines(jnp.exp(cols.unmatched) * col_normaliser, COLS)
+    return saturated(by_pairs + by_row.sum(0) + by_col.sum(0))

@@ -70,7 +70,8 @@ def send(
     """
     layout, fraction = layout_of(tile), 1 if tile.fraction is None else tile.fraction
     terms = tile.edges.pairs + messages
-    first, second = (layout.top_two if has_derivative else layout.top_two_at_once)(lax.stop_gradient(terms), side)
+    first, ties, second = (layout.top if has_derivative else layout.top_at_once)(lax.stop_gradient(terms), side)
+    second = jnp.where(ties > 1, first, second)
     is_leader = terms > layout.broadcast(second, side)
     rest = jnp.exp(jnp.where(is_leader, -jnp.inf, terms - layout.broadcast(finite_or_zero(second), side)))
     rest_sum = layout.sum(rest, side)
@@ -104,23 +105,24 @@ def send_bethe(tile: Problem, messages: Array, side: int, floor: Array | float) 
     """
     layout, own = layout_of(tile), tile.edges.unmatched(side)
     terms = tile.edges.pairs + messages
-    first, second = layout.top_two_at_once(terms, side)
-    if own is not None:
-        first, second = jnp.maximum(first, own), jnp.maximum(jnp.minimum(first, own), second)
-    scale, rest_scale = finite_or_zero(first), finite_or_zero(second)
+    first, ties, second = layout.top_at_once(terms, side)
+    rest_scale = jnp.maximum(second if own is None else jnp.maximum(second, own), jnp.finfo(terms.dtype).min)
+    scale = jnp.maximum(first, rest_scale)
 
-    is_leader = terms > layout.broadcast(second, side)
-    rest = jnp.exp(jnp.where(is_leader, -jnp.inf, terms - layout.broadcast(rest_scale, side)))
+    is_first = terms > layout.broadcast(rest_scale, side)
+    rest = jnp.exp(jnp.where(is_first, -jnp.inf, terms - layout.broadcast(rest_scale, side)))
     rest_sum = layout.sum(rest, side)
     if own is not None:
-        rest_sum += jnp.exp(jnp.where(own > second, -jnp.inf, own - rest_scale))
-    ratio = jnp.exp(second - scale)
-    total = jnp.where(first > second, 1, 0) + ratio * rest_sum
+        rest_sum += jnp.exp(own - rest_scale)
+    ratio = jnp.exp(rest_scale - scale)
+    total = jnp.where(first > rest_scale, ties, 0) + ratio * rest_sum
+
+    is_leader = is_first & layout.broadcast(ties == 1, side)
 
     def on_pairs(for_leader: Array, for_others: Array) -> Array:
         return jnp.where(is_leader, layout.broadcast(for_leader, side), layout.broadcast(for_others, side))
 
-    others = on_pairs(rest_sum, total) - rest * layout.broadcast(ratio, side)
+    others = on_pairs(rest_sum, total) - jnp.where(is_first & ~is_leader, 1, rest * layout.broadcast(ratio, side))
     outgoing = jnp.minimum(-on_pairs(rest_scale, scale) - jnp.log(others), -layout.broadcast(scale + floor, side))
     normaliser = jnp.log(jnp.maximum(total, 1))
     return outgoing, Received(terms, scale, normaliser, None if own is None else own - scale - normaliser)

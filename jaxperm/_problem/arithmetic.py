@@ -49,6 +49,14 @@ def saturated(x: Array) -> Array:
     return jnp.clip(x, jnp.finfo(x.dtype).min, jnp.finfo(x.dtype).max)
 
 
+def divide_within(x: Array, divisor: Array, limit: float) -> Array:
+    """`x / divisor`, held within ±`limit` where x is finite. Beyond that its derivatives are 0."""
+    fixed = lax.stop_gradient(x)
+    is_inside = ~(jnp.abs(fixed / lax.stop_gradient(divisor)) >= limit)
+    outside = jnp.where(jnp.isfinite(fixed), jnp.copysign(limit, fixed), fixed)
+    return jnp.where(is_inside, jnp.where(is_inside, x, 0) / divisor, outside)
+
+
 def rounded(x: Array) -> Array:
     """`x`, with the same digits for every reader. A caller's logits need this before a shift is subtracted from them.
 

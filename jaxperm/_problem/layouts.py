@@ -10,7 +10,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Literal, TypeVarTuple
+from typing import Literal, NamedTuple, TypeVarTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,14 @@ _STORED_ENTRIES = 2**24  # beyond this every sum goes in strips, since stored te
 # Added one by one, the terms of a longer line would lose more than the tolerance to rounding. They go in blocks.
 _LONGEST_PLAIN_SUM = 2**14
 _BLOCK = 2**9
+
+
+class Top(NamedTuple):
+    """The largest terms of each line. Those that tie, as the copies of a column do, count in `ties` or as `second`."""
+
+    first: Array
+    ties: Array  # how many terms it stands for
+    second: Array  # the largest of the others, or -inf
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,19 +107,15 @@ class Layout(abc.ABC):
         total = self.sum(terms, side)
         return total, self.sum_fused(others(self, terms, total), side, others, (self, terms, total))
 
-    def top_two(self, terms: Array, side: int) -> tuple[Array, Array]:
-        """Each line's largest and second largest term.
-
-        They are equal if two terms tie, as the copies of a column do.
-        """
+    def top(self, terms: Array, side: int) -> Top:
         first = self.max(terms, side)
         is_first = terms == self.broadcast(first, side)
         second = self.max(jnp.where(is_first, -jnp.inf, terms), side)
-        return first, jnp.where(self.sum(is_first.astype(terms.dtype), side) > 1, first, second)
+        return Top(first, self.sum(is_first.astype(terms.dtype), side), second)
 
-    def top_two_at_once(self, terms: Array, side: int) -> tuple[Array, Array]:
-        """`top_two`, in one pass where that pays. That is 1.5 times as fast for a loss on a modelled T4."""
-        return self.top_two(terms, side)
+    def top_at_once(self, terms: Array, side: int) -> Top:
+        """`top`, in one pass where that pays. That is 1.5 times as fast for a loss on a modelled T4."""
+        return self.top(terms, side)
 
     def sum_log_complements(self, chances: Array) -> Array:
         """Σ_i log(1 − chances) for each column. It is accurate while no chance is near 1."""
@@ -127,7 +131,7 @@ class Dense(Layout):
         axis = 1 - side
         if terms.shape[axis] > _LONGEST_PLAIN_SUM:
             terms = _block_sums(terms, axis)
-        if terms.ndim > 2 and side == COLS:
+        if terms.ndim > 2 and side == COLS and len(terms) <= MAX_SIDE_BY_SIDE:
             return terms.sum(0)
         if terms.ndim == 2 and terms.size > _STORED_ENTRIES:
             strip = functools.partial(lax.slice_in_dim, terms, axis=axis)
@@ -184,20 +188,19 @@ class Dense(Layout):
         top, rest = lax.reduce((terms, jnp.zeros_like(terms)), (zero, zero), merge, (1 - side,))
         return top + rest, rest
 
-    def top_two_at_once(self, terms: Array, side: int) -> tuple[Array, Array]:
+    def top_at_once(self, terms: Array, side: int) -> Top:
         def merge(one: tuple[Array, Array], other: tuple[Array, Array]) -> tuple[Array, Array]:
             return lax.max(one[0], other[0]), lax.max(lax.min(one[0], other[0]), lax.max(one[1], other[1]))
 
-        seconds = jnp.full_like(terms, -jnp.inf)
-        if self.counts is not None and side == ROWS:
-            seconds = jnp.where(self.broadcast(self.counts > 1, COLS), terms, seconds)
-        lowest = jnp.full_like(terms, -jnp.inf, shape=())
-
-        def on(platform: Platform) -> tuple[Array, Array]:
+        def on(platform: Platform) -> Top:
             if platform.on_cpu:  # where such a reduction runs one number at a time
-                return self.top_two(terms, side)
+                return self.top(terms, side)
+            seconds = jnp.full_like(terms, -jnp.inf)
+            if self.counts is not None and side == ROWS:
+                seconds = jnp.where(self.broadcast(self.counts > 1, COLS), terms, seconds)
+            lowest = jnp.full_like(terms, -jnp.inf, shape=())
             first, second = lax.reduce((terms, seconds), (lowest, lowest), merge, (1 - side,))
-            return first, second
+            return Top(first, jnp.ones_like(first), second)
 
         return by_platform(on)
 

@@ -1,5 +1,6 @@
 """Tiles that JAX can differentiate, and that leave a batch on automatic mesh axes where it is."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import TypeVar
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxperm._runtime.batching import batch_first, batch_last, batch_size, over_items
-from jaxperm._runtime.platforms import Platform
+from jaxperm._runtime.platforms import MAX_REDUCED_WIDTH, MAX_SIDE_BY_SIDE, Platform
 from jaxperm._runtime.sharding import automatic_shards, has_explicit_mesh
 from jaxperm._runtime.trees import map_arrays
 
@@ -19,28 +20,50 @@ Outputs = TypeVar("Outputs")
 # Up to here differentiable tiles about double the time to compile, and from jax 0.10 they run slower too. On 0.7.2
 # either form can win. At twice this, 8 × 8 matrices are faster in tiles on the oldest and the newest jax.
 _MAX_UNTILED_ENTRIES = 2**17
+# Without a backward pass few arrays are live, and a tile may fill the cache. Where that takes this many matrices, it
+# makes a loss 1.1 to 1.8 times as fast from 20 × 20 to 64 × 64, and 3 times on 100 × 20.
+_CACHE_FILLING_TILES = range(48, 1025)
+# One at a time, a layer on 100 × 20 or 64 × 4 takes up to twice as long.
+_MAX_NARROW_ENTRIES, _NARROW_SLOTS = 2**11, 40
 
 
 def in_differentiable_tiles(
-    function: Callable[[Inputs], Outputs], inputs: Inputs, ndim: int, pair_shape: tuple[int, ...]
+    function: Callable[[Inputs], Outputs],
+    inputs: Inputs,
+    ndim: int,
+    pair_shape: tuple[int, ...],
+    has_derivative: bool = True,
 ) -> Outputs:
-    """`in_tiles_batch_last` for a function that JAX differentiates. Only a large stack on the CPU is cut up."""
+    """`in_tiles_batch_last` for a function that JAX may differentiate. Only a large stack on the CPU is cut up."""
     if not can_tile(inputs, ndim):
         return over_items(function, ndim)(inputs)
 
     def whole(tile: Inputs) -> Outputs:
         return batch_first(function(batch_last(tile)), batch_size(tile))
 
-    def tiled(stack: Inputs) -> Outputs:
-        return in_rematerialised_tiles(whole, stack, min(Platform.CPU.slots(pair_shape), batch_size(stack)))
-
     def run(stack: Inputs) -> Outputs:
-        if batch_size(stack) == 1 or batch_size(stack) * math.prod(pair_shape) <= _MAX_UNTILED_ENTRIES:
+        size = _tile_size(batch_size(stack), pair_shape, has_derivative)
+        if size >= batch_size(stack):
             return whole(stack)
+        tiled = functools.partial(in_rematerialised_tiles, whole, size=size)
         outputs: Outputs = lax.platform_dependent(stack, cpu=tiled, default=whole)
         return outputs
 
     return over_local_stacks(run, inputs, ndim)
+
+
+def _tile_size(count: int, pair_shape: tuple[int, ...], has_derivative: bool) -> int:
+    """On the CPU."""
+    entries = math.prod(pair_shape)
+    widest = MAX_REDUCED_WIDTH // math.prod(pair_shape[1:])
+    if count <= min(_MAX_UNTILED_ENTRIES // entries, widest):
+        return count
+    cached = Platform.CPU.tile(entries)
+    if not has_derivative and cached in _CACHE_FILLING_TILES:
+        tiles = math.ceil(count / min(cached, widest))
+        return math.ceil(count / tiles)
+    is_narrow = len(pair_shape) == 2 and min(pair_shape) <= MAX_SIDE_BY_SIDE and entries <= _MAX_NARROW_ENTRIES
+    return max(Platform.CPU.slots(pair_shape), _NARROW_SLOTS if is_narrow else 1)
 
 
 def can_tile(inputs: object, ndim: int) -> bool:

@@ -19,6 +19,8 @@ MAX_SIDE_BY_SIDE = 32
 _MAX_EDGES_SIDE_BY_SIDE = 512
 # A larger tile costs an accelerator more in memory traffic than in launches. On the CPU only lone matrices are larger.
 WIDE_ENTRIES = 2**17
+# On the CPU, jax 0.10 reduces along a leading axis twenty times as slowly once that leaves more numbers than this.
+MAX_REDUCED_WIDTH = 2**14
 
 
 class Platform(enum.Enum):

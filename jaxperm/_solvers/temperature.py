@@ -1,8 +1,7 @@
-"""Gains over a temperature, in two ways that do not overflow. A gain is a cost with its sign turned."""
+"""Gains over a temperature, without overflow. A gain is a cost with its sign turned."""
 
 import dataclasses
 import functools
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,16 +10,12 @@ from jax import Array, lax
 from jaxperm._assignment.reduction import exceeds, less_duals_where, with_values
 from jaxperm._problem import arrays
 from jaxperm._problem.arguments import Arguments
-from jaxperm._problem.arithmetic import HEADROOM, finite_or_zero
+from jaxperm._problem.arithmetic import HEADROOM, divide_within
 from jaxperm._problem.arrays import AnyArray
 from jaxperm._problem.problem import Edges, Problem, nan_unless, per_matrix
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.sharding import has_explicit_mesh, shard_alike
 from jaxperm._runtime.trees import map_arrays
-
-# As shares of the dtype's largest number: the most that a logit may be, and that any but the fill of padding may be.
-_MAX_FILL = 2.0**-10
-_MAX_LOGIT = 2.0**-18
 
 
 @functools.partial(compiled, static_argnames="may_be_zero")
@@ -34,7 +29,7 @@ def with_temperature(gains: Arguments, temperature: AnyArray, may_be_zero: bool)
     is_zero = (bits == 0) | (bits == jnp.iinfo(integer).min)
     zero_or_nan = nan_unless(((bits > 0) | (is_zero & may_be_zero)) & (temperature < jnp.inf), dtype)
     least = jnp.finfo(dtype).tiny
-    usable = jnp.broadcast_to(temperature + jnp.where(temperature < least, least, zero_or_nan) + zero_or_nan, batch)
+    usable = jnp.broadcast_to(temperature + jnp.where(temperature < least, least, 0) + zero_or_nan, batch)
 
     weights = jnp.broadcast_to(gains.weights, (*batch, *gains.pair_shape))
     problem = dataclasses.replace(
@@ -62,50 +57,9 @@ def _divide(gains: Problem, temperature: Array, reduced: tuple[Edges, Array] | N
     offset = jnp.zeros_like(temperature)
     if reduced is not None:
         gains, offset = with_values(gains, reduced[0]), reduced[1]
-
-    def divide(gain: Array) -> Array:
-        scale = per_matrix(temperature, gain)
-        is_allowed = lax.stop_gradient(gain / scale) != -jnp.inf
-        return jnp.where(is_allowed, jnp.where(is_allowed, gain, 0) / scale, -jnp.inf)
-
-    return gains.with_edges(map_arrays(divide, gains.edges)), offset
+    return over_temperature(gains, temperature, np.inf), offset
 
 
-class Clipped(NamedTuple):
-    logits: Problem
-    temperature: Array  # (...,) that they were divided by
-    excess: Edges  # what clipping took from each gain
-    size: Array  # (...,) of the largest logit but the fill
-
-
-def divide_without_branching(gains: Problem, temperature: Array) -> Clipped:
-    """A temperature so low that logits would overflow is raised. That changes no digit, since it stays next to 0.
-
-    The largest size among the gains may be a fill such as `finfo.max`. It has no say in that, and is clipped instead.
-    """
-    sizes = map_arrays(lambda x: jnp.abs(finite_or_zero(x)), lax.stop_gradient(gains.edges))
-    fill = gains.largest(sizes)
-    size = gains.largest(map_arrays(lambda x: jnp.where(x < per_matrix(fill, x), x, 0), sizes))
-    most = float(jnp.finfo(temperature.dtype).max)
-    temperature = jnp.maximum(temperature, size / (_MAX_LOGIT * most))
-
-    logits = divide_within(gains, temperature, _MAX_FILL * most)
-
-    def excess(gain: Array, logit: Array) -> Array:
-        return jnp.where(jnp.abs(logit) == _MAX_FILL * most, gain - per_matrix(temperature, gain) * logit, 0)
-
-    return Clipped(
-        logits, temperature, map_arrays(excess, gains.edges, logits.edges), lax.stop_gradient(size / temperature)
-    )
-
-
-def divide_within(gains: Problem, temperature: Array, limit: float) -> Problem:
+def over_temperature(gains: Problem, temperature: Array, limit: float) -> Problem:
     """gains / T, where a finite gain stays within ±`limit`."""
-
-    def divide(gain: Array) -> Array:
-        scale, fixed = per_matrix(temperature, gain), lax.stop_gradient(gain)
-        is_inside = ~(jnp.abs(fixed / lax.stop_gradient(scale)) >= limit)
-        outside = jnp.where(jnp.isfinite(fixed), jnp.copysign(limit, fixed), fixed)
-        return jnp.where(is_inside, jnp.where(is_inside, gain, 0) / scale, outside)
-
-    return gains.with_edges(map_arrays(divide, gains.edges))
+    return gains.with_edges(map_arrays(lambda x: divide_within(x, per_matrix(temperature, x), limit), gains.edges))

@@ -84,7 +84,7 @@ def _slice_up(logits: Array, nat: Array | None, terms: int) -> tuple[list[Array]
     coarse_bound = jnp.asarray(2 * _COARSE_UNIT / limits.eps, logits.dtype)
     if nat is not None:
         coarse_bound *= lax.stop_gradient(nat)
-        coarse_bound = _power_of_two(lax.clamp(limits.tiny / limits.eps**3, coarse_bound, limits.max / 4))
+        coarse_bound = _power_of_two(jnp.clip(coarse_bound, limits.tiny / limits.eps**3, limits.max / 4))
 
     finite = jnp.where(jnp.isfinite(logits), logits, 0)
     fixed = lax.stop_gradient(finite)

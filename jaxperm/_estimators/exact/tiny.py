@@ -15,6 +15,7 @@ from jaxperm._estimators.exact import enumeration
 from jaxperm._problem.problem import Edges, Problem
 from jaxperm._runtime.batching import over_items
 from jaxperm._runtime.differentiable_tiles import can_tile, in_rematerialised_tiles, over_local_stacks
+from jaxperm._runtime.platforms import MAX_REDUCED_WIDTH
 from jaxperm._runtime.trees import map_arrays
 
 Result = TypeVar("Result")
@@ -25,8 +26,6 @@ _MAX_EDGES = 100
 # Scores are held whole up to this many, or this many for each edge. Chunks make 5 × 5 twice as slow on a modelled T4.
 _MAX_UNCHUNKED_SCORES = 2**20
 _MAX_UNCHUNKED_RATIO = 5
-# Beyond this many matrices, jax 0.10 reduces along a leading axis twenty times as slowly on the CPU.
-_MAX_BATCH_LAST = 2**14
 
 
 def applies_to(problem: Problem, copies: int = 0) -> bool:
@@ -117,7 +116,7 @@ def _for_stack(function: Callable[..., Result], entries: Array, *others: Array |
     """With the batch last the CPU's kernels compile in half the time."""
     batch = entries.shape[:-1]
     count = math.prod(batch)
-    if jax.export.is_symbolic_dim(count) or count > _MAX_BATCH_LAST:
+    if jax.export.is_symbolic_dim(count) or count > MAX_REDUCED_WIDTH:
         results: Result = over_items(function, len(batch))(entries, *others)
         return results
     results = function(jnp.moveaxis(entries, -1, 0), *others)
