@@ -109,7 +109,7 @@ def _newton_step(n: int, z: Array, copies: Array, zero: Array, t: Array) -> Arra
     Both are close to exponentials in t, so the step is on their logarithms.
     """
     is_above = z > t
-    odds = jnp.exp(-jnp.abs(z - t))
+    odds = jnp.exp(jnp.where(is_above, t - z, z - t))
     shares = copies * odds / (1 + odds)
     slopes = shares / (1 + odds)
     below = [jnp.where(is_above, 0, x) for x in (shares, slopes)]
@@ -131,10 +131,9 @@ def _root_jvp(n: int, primals: tuple[Array, Array, Array], tangents: tuple[Array
     z, copies, zero = primals
     t = _root(n, z, copies, zero)
     slopes = copies * _logistic_slope(z - t)
-    total = slopes.sum(0) + _PULL * _logistic_slope(zero - t) + _LEAST_SUM
+    total = slopes.sum(0) + 2 * _PULL * _logistic_slope(zero - t) + _LEAST_SUM
     return t, (slopes / total * tangents[0]).sum(0)
 
 
 def _logistic_slope(x: Array) -> Array:
-    odds = jnp.exp(-jnp.abs(x))
-    return odds / (1 + odds) ** 2
+    return lax.logistic(x) * lax.logistic(-x)

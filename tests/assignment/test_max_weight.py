@@ -31,3 +31,14 @@ def test_tiny_scores_are_ranked_as_large_ones(mask, rng):
         tiny = jaxperm.Matching(np.where(scores == mask, scores, scores * np.float32(scale)))
         assert_array_equal(tiny.mode(), best[:, 0])
         assert_array_equal(tiny.top_k(3).assignments, best)
+
+
+@pytest.mark.parametrize("shape", [(9, 4), (70, 12)], ids=["side by side", "one at a time"])
+@pytest.mark.parametrize("row_cost, col_cost", [(0.3, 0.1), (1.0, 100.0), (0.5, np.inf)])
+def test_a_tall_matrix_with_unmatched_lines_has_scipys_cost(shape, row_cost, col_cost, rng):
+    n, m = shape
+    costs = np.float32(rng.random((12, n, m)))
+    square = np.zeros((12, n + m, n + m))
+    square[:, :n, :m], square[:, :n, m:], square[:, n:, :m] = costs, row_cost, col_cost
+    best = [x[linear_sum_assignment(x)].sum() for x in square]
+    assert_allclose(jaxperm.set_loss(costs, 0, unmatched_rows=row_cost, unmatched_cols=col_cost), best, rtol=1e-5)

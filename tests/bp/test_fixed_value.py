@@ -125,3 +125,21 @@ def test_it_exports_for_any_batch_and_its_memory_does_not_grow(rng):
     assert_allclose(exported.call(costs)[1], step(9)(costs)[1], atol=1e-5)
     few, many = (step(sweeps).lower(costs).compile().memory_analysis().temp_size_in_bytes for sweeps in (9, 900))
     assert few == many
+
+
+@pytest.mark.parametrize("shape", [(301, 32, 32), (150, 100, 20), (2100, 8, 8), (9, 128, 128)])
+def test_a_stack_in_tiles_gives_what_each_matrix_does_alone(shape, rng):
+    step = jax.value_and_grad(lambda x: jaxperm.set_loss(x, 0.3, num_sweeps=3).sum())
+    costs = np.float32(rng.random(shape))
+    (total, gradient), (values, gradients) = jax.jit(step)(costs), jax.jit(jax.vmap(step))(costs)
+    assert_allclose(total, values.sum(), rtol=1e-5)
+    assert_allclose(gradient, gradients, atol=1e-5)
+
+
+def test_second_derivatives_in_the_temperature_reach_the_converged_ones(rng):
+    def along(**options):
+        both = jax.value_and_grad(functools.partial(jaxperm.set_loss, unmatched_rows=0.4, **options), (0, 1))
+        return jnp.hstack([x.ravel() for x in jax.tree.leaves(jax.jvp(both, (costs, 0.3), (direction, 1.0))[1])])
+
+    costs, direction = np.float32(rng.random((2, 5, 4)))
+    assert_allclose(along(num_sweeps=60), along(), atol=3e-3)

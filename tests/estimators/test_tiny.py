@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxperm
+from jaxperm._runtime.platforms import MAX_REDUCED_WIDTH
 from tests import reference
 
 exact = functools.partial(jaxperm.marginals, from_logits=True, method="exact")
@@ -40,6 +41,13 @@ def test_a_large_stack_goes_in_chunks_of_bounded_memory(rng):
     step = jax.jit(jax.grad(lambda x: (exact(x) ** 2).sum()))
     assert_allclose(step(logits)[2, -3:], step(logits[2, -3:]), atol=1e-6)
     assert step.lower(logits).compile().memory_analysis().temp_size_in_bytes < 12 * logits.nbytes
+
+
+@pytest.mark.slow
+def test_a_stack_too_long_for_the_batch_to_go_last_gives_the_same(rng):
+    costs = np.float32(rng.normal(size=(MAX_REDUCED_WIDTH + 1, 3, 3)))
+    step = jax.jit(jax.grad(lambda x: jaxperm.set_loss(x, 0.5, method="exact").sum()))
+    assert_allclose(step(costs)[-9:], reference.marginals(-2 * costs[-9:]), atol=1e-5)
 
 
 def test_an_invalid_entry_gives_nan_for_its_matrix_alone():

@@ -3,6 +3,8 @@
 `pytest -m cuda` runs the compilation. It needs the packages that `.ci/run` installs for it.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -84,6 +86,18 @@ def test_it_compiles_for_a_t4(name):
 def test_a_t4s_working_memory_is_at_most_sixteen_tiles():
     memory = compile_for_t4(jax.grad(total), (8192, 100, 100)).memory_analysis()
     assert memory.temp_size_in_bytes <= 16 * 4 * 2**25
+
+
+@pytest.mark.cuda
+@pytest.mark.parametrize("options", [{"unmatched_rows": 0.0, "unmatched_cols": 0.0}, {"col_counts": 3}])
+def test_unmatched_lines_add_few_kernels_to_a_layer_on_a_t4(options):
+    """A sort along a leading axis would set the lines' layout against the pairs', and add a transpose to each step."""
+
+    def kernels(**options):
+        layer = functools.partial(jaxperm.marginals, from_logits=True, fraction=0.8, num_sweeps=4, **options)
+        return compile_for_t4(jax.grad(lambda x: (layer(x) ** 2).sum()), (1024, 10, 10)).as_text().count(" fusion(")
+
+    assert kernels(**options) < 1.75 * kernels()
 
 
 @pytest.mark.cuda
