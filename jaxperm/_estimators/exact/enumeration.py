@@ -86,20 +86,20 @@ def _slice_up(logits: Array, nat: Array | None, terms: int) -> tuple[list[Array]
         coarse_bound *= lax.stop_gradient(nat)
         coarse_bound = _power_of_two(jnp.clip(coarse_bound, limits.tiny / limits.eps**3, limits.max / 4))
 
-    finite = jnp.where(jnp.isfinite(logits), logits, 0)
-    fixed = lax.stop_gradient(finite)
-    sizes = _power_of_two(jnp.where(logits < jnp.inf, jnp.abs(fixed), jnp.inf))
-    size = sizes.max(0)
-    second_size = jnp.where(sizes < _MASK, sizes, 0).max(0)
+    allowed = jnp.where(logits < jnp.inf, jnp.where(logits == -jnp.inf, 0, logits), jnp.inf)
+    fixed = lax.stop_gradient(allowed)
+    size = _power_of_two(jnp.abs(fixed).max(0))
+    is_mask = (fixed <= -_MASK) | (fixed >= _MASK)
+    second_size = _power_of_two(jnp.abs(jnp.where(is_mask, 0, fixed)).max(0))
     has_two_sizes = (size >= _MASK) & (second_size > coarse_bound / 16)
     zero_or_nan = size - size
 
     multiples = fixed - _remainder(fixed, coarse_bound + zero_or_nan)  # XLA would cancel a constant against itself
-    rest = (finite - multiples) * (1 + zero_or_nan)  # as a factor, the NaN reaches the gradient too
+    rest = (allowed - multiples) * (1 + zero_or_nan)  # as a factor, the NaN reaches the gradient too
 
     coarse = HEADROOM * multiples
     room = 2.0 ** (math.ceil(math.log2(terms)) + 1)
-    masks = jnp.where(sizes >= _MASK, coarse, 0)
+    masks = jnp.where(is_mask, coarse, 0)
     first = jnp.where(has_two_sizes, masks, _leading_digits(coarse, size * (HEADROOM * room)))
     second_bound = jnp.where(has_two_sizes, second_size, size * (room * limits.eps)) * (HEADROOM * room)
     second = _leading_digits(coarse - first, second_bound)
