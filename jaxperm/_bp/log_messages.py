@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxperm._bp.messages import find_normaliser, unmatched_power
+from jaxperm._bp.powers import log_complement
 from jaxperm._problem.arithmetic import finite_or_zero
 from jaxperm._problem.layouts import Layout, layout_of, line_max
 from jaxperm._problem.problem import Problem
@@ -116,15 +117,14 @@ def send_bethe(tile: Problem, messages: Array, side: int, floor: Array | float) 
         rest_sum += jnp.exp(own - rest_scale)
     ratio = jnp.exp(rest_scale - scale)
     total = jnp.where(first > rest_scale, ties, 0) + ratio * rest_sum
-
-    is_leader = is_first & layout.broadcast(ties == 1, side)
-
-    def on_pairs(for_leader: Array, for_others: Array) -> Array:
-        return jnp.where(is_leader, layout.broadcast(for_leader, side), layout.broadcast(for_others, side))
-
-    others = on_pairs(rest_sum, total) - jnp.where(is_first & ~is_leader, 1, rest * layout.broadcast(ratio, side))
-    outgoing = jnp.minimum(-on_pairs(rest_scale, scale) - jnp.log(others), -layout.broadcast(scale + floor, side))
     normaliser = jnp.log(jnp.maximum(total, 1))
+
+    is_alone = ties == 1
+    to_first = -jnp.where(is_alone, rest_scale, scale) - jnp.log(jnp.where(is_alone, rest_sum, total - 1))
+    beliefs = rest * layout.broadcast(ratio / jnp.maximum(total, 1), side)
+    to_rest = -layout.broadcast(scale + normaliser, side) - log_complement(beliefs)
+    outgoing = jnp.where(is_first, layout.broadcast(to_first, side), to_rest)
+    outgoing = jnp.minimum(outgoing, -layout.broadcast(scale + floor, side))
     return outgoing, Received(terms, scale, normaliser, None if own is None else own - scale - normaliser)
 
 
