@@ -62,7 +62,8 @@ def _clipped_gain(gains: Problem, divided: _Divided, beliefs: Edges) -> Array:
     layout, limit = layout_of(gains), _MAX_FILL * float(jnp.finfo(beliefs.pairs.dtype).max)
 
     def expected(gain: Array, logit: Array, belief: Array) -> Array:
-        return jnp.where(jnp.abs(logit) == limit, belief * (gain - divided.temperature * logit), 0)
+        is_clipped = jnp.abs(logit) == limit
+        return belief * (jnp.where(is_clipped, gain, 0) - divided.temperature * jnp.where(is_clipped, logit, 0))
 
     terms = map_arrays(expected, gains.edges, divided.logits.edges, beliefs)
     pairs = layout.total(terms.pairs)

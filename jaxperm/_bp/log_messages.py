@@ -116,12 +116,12 @@ def send_bethe(tile: Problem, messages: Array, side: int, floor: Array | float) 
     if own is not None:
         rest_sum += jnp.exp(own - rest_scale)
     ratio = jnp.exp(rest_scale - scale)
-    total = jnp.where(first > rest_scale, ties, 0) + ratio * rest_sum
-    normaliser = jnp.log(jnp.maximum(total, 1))
+    total = jnp.maximum(jnp.where(first > rest_scale, ties, 0) + ratio * rest_sum, 1)  # 1 for a line without any choice
+    normaliser = jnp.log(total)
 
     is_alone = ties == 1
     to_first = -jnp.where(is_alone, rest_scale, scale) - jnp.log(jnp.where(is_alone, rest_sum, total - 1))
-    beliefs = rest * layout.broadcast(ratio / jnp.maximum(total, 1), side)
+    beliefs = rest * layout.broadcast(ratio / total, side)
     to_rest = -layout.broadcast(scale + normaliser, side) - log_complement(beliefs)
     outgoing = jnp.where(is_first, layout.broadcast(to_first, side), to_rest)
     outgoing = jnp.minimum(outgoing, -layout.broadcast(scale + floor, side))

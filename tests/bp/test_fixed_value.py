@@ -143,3 +143,10 @@ def test_second_derivatives_in_the_temperature_reach_the_converged_ones(rng):
 
     costs, direction = np.float32(rng.random((2, 5, 4)))
     assert_allclose(along(num_sweeps=60), along(), atol=3e-3)
+
+
+@pytest.mark.parametrize("options", [{}, {"unmatched_rows": 1.0}], ids=["perfect", "partial"])
+def test_no_step_makes_a_nan_from_an_empty_line(options):
+    costs = np.float32([[np.inf, np.inf, np.inf], [1, 2, np.inf], [2, 2, np.inf]])
+    with jax.debug_nans(True), jax.disable_jit():
+        assert jaxperm.set_loss(costs, 0.1, num_sweeps=1, **options) == np.inf

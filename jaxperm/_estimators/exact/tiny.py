@@ -26,6 +26,8 @@ _MAX_EDGES = 100
 # Scores are held whole up to this many, or this many for each edge. Chunks make 5 × 5 twice as slow on a modelled T4.
 _MAX_UNCHUNKED_SCORES = 2**20
 _MAX_UNCHUNKED_RATIO = 5
+# On the CPU the batch last halves the time to compile. It runs up to 3 times as fast to 4 × 4, and slower from 5 × 5.
+_MAX_BATCH_LAST_MATCHINGS = 100
 
 
 def applies_to(problem: Problem, copies: int = 0) -> bool:
@@ -98,7 +100,7 @@ def _enumerate(
     inputs = (entries, *others)
 
     def whole(inputs: tuple[Any, ...]) -> Result:
-        return _for_stack(functools.partial(function, table), *inputs)
+        return _for_stack(function, table, *inputs)
 
     scores_each = len(table) * numbers_each
     ratio = scores_each / table.shape[1]
@@ -112,14 +114,14 @@ def _enumerate(
     return over_local_stacks(in_chunks, inputs, len(batch))
 
 
-def _for_stack(function: Callable[..., Result], entries: Array, *others: Array | None) -> Result:
-    """With the batch last the CPU's kernels compile in half the time."""
+def _for_stack(function: Callable[..., Result], table: np.ndarray, entries: Array, *others: Array | None) -> Result:
+    """The batch goes last where that pays, and else `vmap` keeps it first."""
     batch = entries.shape[:-1]
     count = math.prod(batch)
-    if jax.export.is_symbolic_dim(count) or count > MAX_REDUCED_WIDTH:
-        results: Result = over_items(function, len(batch))(entries, *others)
+    if len(table) > _MAX_BATCH_LAST_MATCHINGS or jax.export.is_symbolic_dim(count) or count > MAX_REDUCED_WIDTH:
+        results: Result = over_items(functools.partial(function, table), len(batch))(entries, *others)
         return results
-    results = function(jnp.moveaxis(entries, -1, 0), *others)
+    results = function(table, jnp.moveaxis(entries, -1, 0), *others)
     return map_arrays(lambda x: jnp.moveaxis(x, 0, -1) if x.ndim > len(batch) else x, results)
 
 
