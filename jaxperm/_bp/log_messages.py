@@ -102,7 +102,8 @@ def send(
 def send_bethe(tile: Problem, messages: Array, side: int, floor: Array | float) -> tuple[Array, Received]:
     """`send` at a fraction of 1, for no derivative. A message is minus the log-sum-exp of the line's other terms.
 
-    Staying unmatched is then one term more, and needs no normaliser of its own.
+    Staying unmatched is then one term more, and needs no normaliser of its own. All but the largest terms are added up
+    relative to the runner-up, and have beliefs of at most ½.
     """
     layout, own = layout_of(tile), tile.edges.unmatched(side)
     terms = tile.edges.pairs + messages

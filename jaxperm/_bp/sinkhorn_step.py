@@ -62,7 +62,7 @@ def _scaled_with_slack(layout: Layout, logits: Edges, is_tall: Array | None) -> 
         col_sums = sums_after(ROWS, row_sums)
 
     has_pair = [row_sums.coarse > -jnp.inf, col_sums.coarse > -jnp.inf]
-    odds = LogOdds(
+    odds = LogOdds(  # a row without a pair counts as unmatched, whatever its logit
         logit=jnp.concatenate([jnp.where(has_pair[ROWS], logits.rows, 0), col_sums.coarse]),
         rival=jnp.concatenate([row_sums.coarse, logits.cols]),
         rest=jnp.concatenate([-row_sums.fine, col_sums.fine]),

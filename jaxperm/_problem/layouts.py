@@ -131,7 +131,7 @@ class Dense(Layout):
         axis = 1 - side
         if terms.shape[axis] > _LONGEST_PLAIN_SUM:
             terms = _block_sums(terms, axis)
-        if terms.ndim > 2 and side == COLS and len(terms) <= MAX_SIDE_BY_SIDE:
+        if terms.ndim > 2 and side == COLS:
             return terms.sum(0)
         if terms.ndim == 2 and terms.size > _STORED_ENTRIES:
             strip = functools.partial(lax.slice_in_dim, terms, axis=axis)

@@ -21,7 +21,7 @@ Outputs = TypeVar("Outputs")
 # either form can win. At twice this, 8 × 8 matrices are faster in tiles on the oldest and the newest jax.
 _MAX_UNTILED_ENTRIES = 2**17
 # Without a backward pass few arrays are live, and a tile may fill the cache. Where that takes this many matrices, it
-# makes a loss 1.1 to 1.8 times as fast from 20 × 20 to 64 × 64, and 3 times on 100 × 20.
+# makes a loss 1.1 to 1.8 times as fast from 20 × 20 to 64 × 64.
 _CACHE_FILLING_TILES = range(48, 1025)
 # One at a time, a layer on 100 × 20 or 64 × 4 takes up to twice as long.
 _MAX_NARROW_ENTRIES, _NARROW_SLOTS = 2**11, 40

@@ -113,7 +113,7 @@ def _leading_digits(x: Array, bound: Array) -> Array:
 
 def _remainder(x: Array, bound: Array) -> Array:
     """The other digits, for any x: one as large as the bound has none to lose."""
-    small = jnp.minimum(jnp.maximum(x, -bound / 2), bound / 2)
+    small = jnp.clip(x, -bound / 2, bound / 2)
     return small - _leading_digits(small, bound)
 
 

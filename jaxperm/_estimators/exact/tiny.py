@@ -26,7 +26,7 @@ _MAX_EDGES = 100
 # Scores are held whole up to this many, or this many for each edge. Chunks make 5 × 5 twice as slow on a modelled T4.
 _MAX_UNCHUNKED_SCORES = 2**20
 _MAX_UNCHUNKED_RATIO = 5
-# On the CPU the batch last halves the time to compile. It runs up to 3 times as fast to 4 × 4, and slower from 5 × 5.
+# With the batch last, the CPU compiles in half the time. It runs faster up to 4 × 4, but slower from 5 × 5.
 _MAX_BATCH_LAST_MATCHINGS = 100
 
 
