@@ -36,7 +36,7 @@ def power_as_ratio(bases: Array, exponent: Array | None, wide: bool = False) -> 
 def log_complement(beliefs: Array) -> Array:
     """log(1 − B) for B from 0 to ½. In float32 it is the series of −2 artanh(B / (2 − B)).
 
-    That makes a loss of 16 sweeps on 32 × 32 1.15 times as fast.
+    That makes a loss of 16 sweeps on 32 × 32 1.2 times as fast.
     """
     if beliefs.dtype != jnp.float32:
         return jnp.log(1 - beliefs)
