@@ -19,6 +19,11 @@ class Timing(NamedTuple):
     first: float  # seconds for the first call, with compilation
     best: float
 
+    @property
+    def compiling(self) -> float:
+        """Noise can make a first call that compiles nothing the quickest."""
+        return max(self.first - self.best, 0.0)
+
 
 def time_calls(calls: Mapping[Any, Callable[[], Any]], rounds: int = 5) -> dict[Any, Timing]:
     """The calls take turns, so that a noisy machine slows them all alike."""
@@ -74,8 +79,13 @@ def rounded(value: float, digits: int) -> str:
 
 
 def duration(seconds: float) -> str:
-    unit, name = next(pair for pair in ((1, "s"), (1e-3, "ms"), (1e-6, "µs"), (0, "")) if seconds >= pair[0])
-    return f"{rounded(seconds / unit, 3)} {name}" if unit else f"{seconds * 1e6:.2f} µs"
+    """The difference of two timings may be negative, and then says nothing."""
+    if seconds < 0:
+        return "lost in the noise"
+    for unit, name in ((1, "s"), (1e-3, "ms"), (1e-6, "µs")):
+        if seconds >= unit:
+            return f"{rounded(seconds / unit, 3)} {name}"
+    return f"{rounded(seconds * 1e9, 3)} ns"
 
 
 def show(name: str, text: str, timed: bool = False) -> str:

@@ -100,7 +100,7 @@ def beside_walrus(walrus: Any, sizes: Sequence[int]) -> str:
             gap = np.abs(np.asarray(calls["ours"]()) - np.log(calls["walrus"]())).max()
         times = [duration(timing.best / count) for timing in (ours, theirs)]
         rows.append(
-            [n, f"{count:,}", *times, f"{theirs.best / ours.best:.2f}", f"{ours.first - ours.best:.1f} s", f"{gap:.0e}"]
+            [n, f"{count:,}", *times, f"{theirs.best / ours.best:.2f}", f"{ours.compiling:.1f} s", f"{gap:.0e}"]
         )
     return table(
         ["n", "Batch", "jaxperm, each", "The Walrus, each", "Speed-up", "Compiling", "Largest difference"], rows

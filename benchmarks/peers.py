@@ -88,8 +88,8 @@ def main() -> None:
                 if errors.size
                 else ["–"] * 3
             )
-            ratio, compiling = seconds[name] / seconds["jaxperm"], max(timings[name].first - timings[name].best, 0)
-            speed = [duration(seconds[name]), f"{ratio:,.1f}", f"{compiling:.1f} s"]
+            ratio = seconds[name] / seconds["jaxperm"]
+            speed = [duration(seconds[name]), f"{ratio:,.1f}", f"{timings[name].compiling:.1f} s"]
             rows.append([title if name == "jaxperm" else "", name, *speed, *accuracy, f"{failed:.0%}"])
     header = ["Matrices", "Solver", "Time each", "Ratio", "Compiling", "Mean error", "Spread", "Worst", "Not finite"]
     show("peers", table(header, rows), timed=True)

@@ -56,7 +56,7 @@ def growth(shapes: Shapes) -> str:
         solve = jax.jit(lambda w, sweeps: jaxperm.log_permanent(w, tol=0, max_iter=sweeps))
         times = time_calls({sweeps: functools.partial(solve, weights, sweeps) for sweeps in (few, many)}, rounds=10)
         each = (times[many].best - times[few].best) / (many - few)
-        rows.append([f"{batch:,}", n, duration(each), f"{1e9 * each / weights.size:.2f} ns"])
+        rows.append([f"{batch:,}", n, duration(each), duration(each / weights.size)])
     return table(["Batch", "n", "One sweep", "For each entry"], rows)
 
 

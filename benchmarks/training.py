@@ -52,7 +52,7 @@ def compare(ott: Any, scene: Scene) -> tuple[list[str], list[str]]:
     def row(calls: dict[str, Callable[[], Any]]) -> list[str]:
         peers = time_calls({name: x for name, x in calls.items() if name == "ours" or sinkhorn.works(x)}, rounds=3)
         ours = peers.pop("ours")
-        cells = [duration(ours.best / len(logits)), f"{ours.first - ours.best:.1f} s"]
+        cells = [duration(ours.best / len(logits)), f"{ours.compiling:.1f} s"]
         if not peers:
             return [*cells, "–", "–", "–", "–"]
         ratios = {name: timing.best / ours.best for name, timing in peers.items()}

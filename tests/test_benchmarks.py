@@ -8,6 +8,9 @@ from pathlib import Path
 
 import pytest
 
+from benchmarks import scaling
+from benchmarks.common import Timing, duration
+
 ROOT = Path(__file__).parent.parent
 PAGES = {
     "paper": "paper.md",
@@ -24,11 +27,28 @@ PAGES = {
 }
 
 
+@pytest.mark.parametrize(
+    ("seconds", "text"),
+    [(1234, "1230 s"), (0.25, "250 ms"), (3.456e-6, "3.46 µs"), (7.1e-10, "0.71 ns"), (-1e-7, "lost in the noise")],
+)
+def test_durations(seconds, text):
+    assert duration(seconds) == text
+
+
+def test_compiling_takes_no_less_than_no_time():
+    assert Timing(first=3.0, best=1.0).compiling == 2 and Timing(first=1.0, best=3.0).compiling == 0
+
+
+def test_more_sweeps_may_be_timed_as_quicker(monkeypatch):
+    monkeypatch.setattr(scaling, "time_calls", lambda calls, rounds: {k: Timing(1.0, 1e-3 / k) for k in calls})
+    assert scaling.growth([(8, 4)]).endswith("| 8 | 4 | lost in the noise | lost in the noise |")
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["association", "kernel", "peers", "pen_digits", "scaling"])
 def test_quick_mode_prints_a_table(name):
     command = [sys.executable, "-m", f"benchmarks.{name}", "--quick"]
-    output = subprocess.run(command, cwd=ROOT, check=True, capture_output=True, text=True).stdout
+    output = subprocess.run(command, cwd=ROOT, check=True, stdout=subprocess.PIPE, text=True).stdout
     assert "| --- |" in output and not re.search(r"\bnan\b", output)
 
 

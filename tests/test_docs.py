@@ -46,8 +46,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_tour_runs_outside_the_checkout(tmp_path, quick_compiler):
-    tour = subprocess.run(
-        [sys.executable, "-m", "jaxperm", "--count", "4"], cwd=tmp_path, capture_output=True, text=True, check=True
-    )
+    command = [sys.executable, "-m", "jaxperm", "--count", "4"]
+    tour = subprocess.run(command, cwd=tmp_path, stdout=subprocess.PIPE, text=True, check=True)
     bethe, truth = map(float, re.search(r"dense +(\S+) +(\S+)", tour.stdout).groups())
     assert truth - 2.78 < bethe < truth and len(re.findall(r"[\d.]+ s +[\d.]+ ms", tour.stdout)) == 7

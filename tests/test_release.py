@@ -67,7 +67,7 @@ def test_a_released_pickle_loads(release):
 def test_that_pickle_loads_before_jaxperm_is_imported():
     code = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb'))['objects']['sparse'].shape)"
     command = [sys.executable, "-c", code, RELEASED / "717d6d3.pickle"]
-    assert subprocess.run(command, capture_output=True, text=True).stdout == "(2, 3)\n"
+    assert subprocess.run(command, stdout=subprocess.PIPE, text=True).stdout == "(2, 3)\n"
 
 
 @RELEASES

@@ -29,9 +29,7 @@ def growth(sizes: list[int], docs: Path | None) -> None:
         if n in LISTED:
             spread = f"{median:.0f} ({low:.0f} to {high:.0f})"
             converged = f"{np.asarray(solution.converged).mean():.1%}"
-            rows.append(
-                [n, len(weights), spread, converged, duration(seconds[-1]), f"{timing.first - timing.best:.1f} s"]
-            )
+            rows.append([n, len(weights), spread, converged, duration(seconds[-1]), f"{timing.compiling:.1f} s"])
 
     figure, (by_time, by_sweeps) = new_figure(2)
     by_time.loglog(sizes, 1e6 * np.array(seconds), "o-", markersize=4)
