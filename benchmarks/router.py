@@ -12,7 +12,7 @@ from jax import Array
 
 import jaxperm
 from benchmarks import sinkhorn
-from benchmarks.common import Timing, duration, optional, parse_arguments, report, table, time_calls
+from benchmarks.common import duration, optional, parse_arguments, report, table, time_calls
 from benchmarks.scenes import Scene
 
 ROUTERS = [(2048, 8), (16_384, 64)]
@@ -49,9 +49,10 @@ def compare(ott: Any, tokens: int, experts: int) -> list[list[str]]:
         routes = np.asarray(calls[name, "routes"](), float)[0]
         error = max(np.abs(routes.sum(1) - 1).max(), np.abs(routes.sum(0) * experts / tokens - 1).max())
         routing, step = times[name, "routes"], times.get((name, "step"))
-        gradient = (
-            [duration(step.best), f"{Timing(first[name], step.best).compiling:.1f} s"] if step else ["it fails", "–"]
-        )
+        gradient = ["it fails", "–"]
+        if step:
+            step = step._replace(first=first[name])
+            gradient = [duration(step.best), f"{step.compiling:.1f} s"]
         cells = [duration(routing.best), *gradient, f"{error:.0e}"]
         return [f"{tokens:,} × {experts}" if name == "jaxperm" else "", name, *cells]
 
