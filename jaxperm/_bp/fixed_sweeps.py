@@ -42,7 +42,7 @@ def beliefs_after(problem: Problem, num_sweeps: int, as_logs: bool = False) -> E
 def tile_beliefs(given: Problem, num_sweeps: int, max_lead: Array | float, as_logs: bool = False) -> Edges:
     """For a tile in logits."""
     scaled, _ = after_sinkhorn_step(given)
-    logs = _log_beliefs(scaled, num_sweeps, Floors(least=-max_lead, forced=-max_lead))
+    logs = _log_beliefs(scaled, num_sweeps, floors_for(max_lead))
     valid = is_valid(layout_of(given), jax.lax.stop_gradient(given).marked_logits())
     logs = map_arrays(lambda x: x + nan_unless(valid, x.dtype), logs)
     return map_arrays(_finite_if_allowed, logs, given.edges) if as_logs else map_arrays(jnp.exp, logs)
@@ -51,6 +51,10 @@ def tile_beliefs(given: Problem, num_sweeps: int, max_lead: Array | float, as_lo
 def _finite_if_allowed(logs: Array, logits: Array) -> Array:
     """The difference of two finite logits can overflow."""
     return jnp.where((logs == -jnp.inf) & (logits > -jnp.inf), jnp.finfo(logs.dtype).min, logs)
+
+
+def floors_for(max_lead: Array | float) -> Floors:
+    return Floors(least=-max_lead, forced=-max_lead)
 
 
 class _Sent(NamedTuple):

@@ -33,6 +33,7 @@ _LEAD_PER_LOGIT = 16  # as the temperature falls, the messages must be free to g
 class _Divided(NamedTuple):
     logits: Problem
     temperature: Array  # (batch,) that they were divided by
+    limit: float  # that they were clipped to
     max_lead: Array  # (batch,)
 
 
@@ -47,9 +48,10 @@ def _divide(gains: Problem, temperature: Array) -> _Divided:
     size = _largest(layout, map_arrays(lambda x: jnp.where(x < fill, x, 0), sizes))
     temperature = jnp.maximum(temperature, size / (_MAX_LOGIT * most))
 
-    logits = map_arrays(lambda gain: divide_within(gain, temperature, _MAX_FILL * most), gains.edges)
+    limit = _MAX_FILL * most
+    logits = map_arrays(lambda gain: divide_within(gain, temperature, limit), gains.edges)
     max_lead = jnp.maximum(_LEAD_PER_LOGIT * (size / lax.stop_gradient(temperature)), MAX_LEAD)
-    return _Divided(gains.with_edges(logits), temperature, max_lead)
+    return _Divided(gains.with_edges(logits), temperature, limit, max_lead)
 
 
 def _largest(layout: Layout, edges: Edges) -> Array:
@@ -59,10 +61,10 @@ def _largest(layout: Layout, edges: Edges) -> Array:
 
 def _clipped_gain(gains: Problem, divided: _Divided, beliefs: Edges) -> Array:
     """The expectation of what clipping took from the gains."""
-    layout, limit = layout_of(gains), _MAX_FILL * float(jnp.finfo(beliefs.pairs.dtype).max)
+    layout = layout_of(gains)
 
     def expected(gain: Array, logit: Array, belief: Array) -> Array:
-        is_clipped = jnp.abs(logit) == limit
+        is_clipped = jnp.abs(logit) == divided.limit
         return belief * (jnp.where(is_clipped, gain, 0) - divided.temperature * jnp.where(is_clipped, logit, 0))
 
     terms = map_arrays(expected, gains.edges, divided.logits.edges, beliefs)

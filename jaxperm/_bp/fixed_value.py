@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxperm._bp.entropy import change_of_value, complement_entropies
-from jaxperm._bp.fixed_sweeps import MAX_LEAD, beliefs_after
-from jaxperm._bp.log_messages import Floors, LogBeliefs, Received, send, send_bethe
+from jaxperm._bp.fixed_sweeps import MAX_LEAD, beliefs_after, floors_for
+from jaxperm._bp.log_messages import LogBeliefs, Received, send, send_bethe
 from jaxperm._bp.messages import unmatched_power
 from jaxperm._bp.sinkhorn_step import after_sinkhorn_step
 from jaxperm._problem.arithmetic import HEADROOM, finite_or_zero, saturated
@@ -82,7 +82,7 @@ class _Sweep(NamedTuple):
 
 def solve_tile(given: Problem, num_sweeps: int, max_lead: Array | float) -> tuple[Values, Edges]:
     """The sweeps of `fixed_sweeps.py`, in a form for no derivative. One more gives the beliefs and both normalisers."""
-    layout, floors = layout_of(given), Floors(least=-max_lead, forced=-max_lead)
+    layout, floors = layout_of(given), floors_for(max_lead)
     tile, shifts = after_sinkhorn_step(given)
 
     def half_sweep(messages: Array, side: int) -> tuple[Array, Received]:
