@@ -208,8 +208,8 @@ class Matching:
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
         """Random assignments.
 
-        The draws are exact with `method="exact"`. Otherwise each is chosen by importance weight from 64 proposals of
-        `log_permanent_sampled`, which approximates the true distribution, not Bethe's.
+        The draws are exact with `method="exact"`. Otherwise each comes from its own run of the particle filter of
+        `log_permanent_sampled`, with 64 particles. That approximates the true distribution, not Bethe's.
 
         Args:
             key: one random key, which serves the whole batch.

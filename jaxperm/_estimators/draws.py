@@ -1,4 +1,4 @@
-"""Random assignments: exact draws from the sum over subsets, or approximate ones by sampling importance resampling."""
+"""Random assignments: exact draws from the sum over subsets, or approximate ones from the particle filter."""
 
 import functools
 import math
@@ -8,20 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxperm._assignment.max_weight import best_assignment, max_weight_matching
+from jaxperm._assignment.max_weight import best_assignment
 from jaxperm._assignment.primal_dual import UNMATCHED, from_columns
-from jaxperm._bp.preconditioning import precondition_by_matching
 from jaxperm._estimators.exact import subsets
 from jaxperm._estimators.exact.copies import columns_of_copies, repeated
-from jaxperm._estimators.proposal import build_proposal, draw
-from jaxperm._estimators.scaling import scale_by_duals, scale_by_support
-from jaxperm._problem.layouts import layout_of
+from jaxperm._estimators.guide import Guide, find_guide
+from jaxperm._estimators.scaling import scale_by_duals
+from jaxperm._estimators.smc.particle_filter import run_filter
+from jaxperm._estimators.smc.pooling import is_better_transposed
+from jaxperm._estimators.smc.proposal import build_proposal
 from jaxperm._problem.problem import Problem
 from jaxperm._runtime.batching import for_each_with_key
-from jaxperm._runtime.trees import map_arrays
 
-# An approximate draw is resampled from this many proposals; its bias falls as the reciprocal.
-_PROPOSALS_PER_DRAW = 64
+# An approximate draw is one particle of a filter of its own. Its bias falls as the reciprocal of their number.
+_PARTICLES_PER_DRAW = 64
 _DRAWS_AT_ONCE = 8
 
 
@@ -36,10 +36,9 @@ def exact_draws(key: Array, problem: Problem, count: int, copies: int) -> Array:
 def approximate_draws(key: Array, problem: Problem, count: int) -> Array:
     """`(..., count, n)` for a dense problem."""
     n, m = problem.shape
-    width = n if problem.counts is None else m
-    entries_each = max(n, m) * (width + _DRAWS_AT_ONCE * _PROPOSALS_PER_DRAW)
+    entries_each = n * m + (2 * n + m) * min(count, _DRAWS_AT_ONCE) * _PARTICLES_PER_DRAW
     sampler = functools.partial(_approximate_draws, count=count)
-    return for_each_with_key(sampler, key, problem, problem.batch_shape, entries_each)
+    return for_each_with_key(sampler, key, find_guide(problem), problem.batch_shape, entries_each)
 
 
 def _exact_draws(key: Array, problem: Problem, count: int, copies: int) -> Array:
@@ -53,48 +52,47 @@ def _exact_draws(key: Array, problem: Problem, count: int, copies: int) -> Array
     scaled = scale_by_duals(problem)
     weights = scaled.weights.filled(0)
 
-    def invert(row_of_each_col: Array) -> Array:
-        return jnp.full(n, m).at[row_of_each_col].set(jnp.arange(m), mode="drop")
-
     # The subsets are those of the smaller side.
     if n >= m:
         cols = subsets.draw_exactly(key, weights.transposed(), count)
     else:
-        cols = jax.vmap(invert)(subsets.draw_exactly(key, weights, count))
+        cols = _columns_of_rows(subsets.draw_exactly(key, weights, count), n)
     return from_columns(cols, m, jnp.isfinite(scaled.offset))
 
 
-def _approximate_draws(key: Array, problem: Problem, count: int) -> Array:
+def _approximate_draws(key: Array, guide: Guide, count: int) -> Array:
     """`(count, n)` for one dense matrix.
 
-    Where every proposal reaches a dead end, the draw is the maximum-weight matching under Gumbel noise.
+    Where every particle reaches a dead end, the draw is the maximum-weight matching under Gumbel noise.
     """
-    n, m = problem.shape
-    if problem.counts is None:
-        scaled, support, _ = scale_by_support(problem)
-        weights = scaled.weights
-    else:  # balancing would cost n², and the dual variables of a column's many rows leave little to balance
-        best, _ = max_weight_matching(problem)
-        support = precondition_by_matching(layout_of(problem), best, keep_negligible=False)
-        weights = map_arrays(jnp.exp, support.logits)
-    proposal = build_proposal(weights, problem.counts)
-    perturb_and_map = functools.partial(_perturb_and_map, problem.with_edges(support.logits))
+    scaled, beliefs, log_scale = guide
+    n, m = scaled.shape
+    exists = jnp.isfinite(log_scale)
+    is_transposed = is_better_transposed(scaled)
+    if is_transposed:
+        proposal = build_proposal(scaled.with_edges(scaled.edges.transposed()), beliefs.transposed())
+    else:
+        proposal = build_proposal(scaled, beliefs)
+
+    def draw(key: Array) -> Array:
+        filter_key, choice_key, noise_key = jax.random.split(key, 3)
+        particles = run_filter(filter_key, proposal, _PARTICLES_PER_DRAW)
+        chosen = particles.cols[:, jax.random.categorical(choice_key, particles.log_weights)]
+        cols = _columns_of_rows(chosen[None], n)[0] if is_transposed else chosen
+        has_failed = exists & ~(particles.log_weights.max() > -jnp.inf)
+        return jnp.where(has_failed, _perturb_and_map(scaled, noise_key, has_failed), cols)
+
     chunk_size = min(count, _DRAWS_AT_ONCE)
+    keys = jax.random.split(key, (math.ceil(count / chunk_size), chunk_size))
+    cols = lax.map(jax.vmap(draw), keys).reshape(-1, n)[:count]
+    return from_columns(cols, m, exists)
 
-    def draw_chunk(key: Array) -> Array:
-        proposal_key, resampling_key, noise_key = jax.random.split(key, 3)
-        proposed, log_weights = draw(proposal_key, proposal, chunk_size * _PROPOSALS_PER_DRAW)
-        proposed = proposed.reshape(chunk_size, _PROPOSALS_PER_DRAW, n)
-        log_weights = log_weights.reshape(chunk_size, _PROPOSALS_PER_DRAW)
-        resampled = proposed[jnp.arange(chunk_size), jax.random.categorical(resampling_key, log_weights)]
 
-        has_failed = ~(log_weights.max(1) > -jnp.inf)
-        fallback = jax.vmap(perturb_and_map)(jax.random.split(noise_key, chunk_size), has_failed)
-        return jnp.where(has_failed[:, None], fallback, resampled)
-
-    keys = jax.random.split(key, math.ceil(count / chunk_size))
-    cols = lax.map(draw_chunk, keys).reshape(-1, n)[:count]
-    return from_columns(cols, m, support.offset > -jnp.inf)
+def _columns_of_rows(rows: Array, n: int) -> Array:
+    """From the `(count, m)` row of each column, which is n if there is none, to the `(count, n)` column of each row."""
+    count, m = rows.shape
+    unmatched = jnp.full((count, n), m, jnp.int32)
+    return unmatched.at[jnp.arange(count)[:, None], rows].set(jnp.arange(m, dtype=jnp.int32)[None], mode="drop")
 
 
 def _perturb_and_map(problem: Problem, key: Array, is_wanted: Array) -> Array:

@@ -116,21 +116,20 @@ def _differentiable(problem: Problem, logits: Edges, shifts: Edges, best: MaxWei
     return Scaled(map_arrays(weight, problem.edges, logits, shifts), offset)
 
 
-def sinkhorn(weights: Edges, counts: Array | None = None) -> tuple[Edges, Array]:
+def sinkhorn(weights: Edges) -> tuple[Edges, Array]:
     """Scale one matrix until its columns sum to 1 and its rows nearly do. Also what that takes from the log-permanent.
 
     The number of steps is fixed: no caller needs convergence to be right, only to be tight.
     """
     full = weights.filled(0)
-    copies = 1 if counts is None else counts.astype(weights.pairs.dtype)
 
     def step(factors: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        by_row = 1 / (jnp.dot(full.pairs, copies * factors[COLS], precision=lax.Precision.HIGHEST) + full.rows)
+        by_row = 1 / (jnp.dot(full.pairs, factors[COLS], precision=lax.Precision.HIGHEST) + full.rows)
         by_col = 1 / (jnp.dot(by_row, full.pairs, precision=lax.Precision.HIGHEST) + full.cols)
         return (by_row, by_col), None
 
     ones = jnp.ones_like(full.pairs[:, 0]), jnp.ones_like(full.pairs[0])
     (by_row, by_col), _ = lax.scan(step, ones, length=_SINKHORN_STEPS)
-    offset = -(jnp.log(by_row).sum() + (copies * jnp.log(by_col)).sum())
+    offset = -(jnp.log(by_row).sum() + jnp.log(by_col).sum())
     pairs = full.pairs * by_row[:, None] * by_col
     return Edges(pairs, full.rows * by_row, full.cols * by_col) if weights.has_slack else Edges(pairs), offset

@@ -238,7 +238,7 @@ class Arguments:
     def require_square(self, caller: str) -> None:
         """Raise unless each submatrix is square and can be dense. Traced masks cannot be checked, and give NaN."""
         self.require_dense(caller)
-        advice = f"{caller} needs square matrices; log_permanent, log_permanent_exact and estimate take any shape"
+        advice = f"{caller} needs square matrices; log_permanent, log_permanent_sampled and estimate take any shape"
         n, m = self.shape
         if n != m:
             raise ValueError(f"got matrices of shape {self.shape}: {advice}")

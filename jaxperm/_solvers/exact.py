@@ -6,13 +6,12 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxperm._assignment.reduction import reduce_by_duals
 from jaxperm._estimators.draws import exact_draws
 from jaxperm._estimators.exact import tiny
-from jaxperm._estimators.exact.copies import of_one_copy, repeated
+from jaxperm._estimators.exact.copies import count_copies, of_one_copy, repeated
 from jaxperm._estimators.exact.problems import exact_log_beliefs, exact_value, exact_value_and_beliefs
 from jaxperm._problem import arrays
 from jaxperm._problem.arguments import Arguments
@@ -89,27 +88,19 @@ def _value_beliefs_and_entropy(problem: Problem, copies: int) -> tuple[Array, Ed
 def check_exact(arguments: Arguments) -> Exact:
     """Raise for what the exact method cannot do."""
     arguments.require_dense('method="exact"')
-    copies = _count_copies(arguments)
+    if not arrays.is_readable(arguments.col_counts):
+        raise TypeError('method="exact" repeats the columns, so col_counts must be concrete, not traced')
+    copies = count_copies(arguments)
+    if max(arguments.shape) * copies > MAX_DENSE_ENTRIES:
+        raise ValueError(f'method="exact" repeats the columns, and col_counts add up to {copies:,}: use "bethe"')
     n, m = arguments.shape
     if min(n, copies or m) > MAX_EXACT_SIZE:
+        with_copies = f", whose columns have {copies} copies by col_counts" if copies else ""
         raise ValueError(
             f"the exact permanent costs 2^n and stops at n = {MAX_EXACT_SIZE} on the smaller side, padding included; "
-            f"got {n} × {copies or m}. Use estimate, log_permanent_corrected, log_permanent_sampled, "
-            'log_permanent_bounds or log_permanent (method="bethe")'
+            f"got {n} × {m}{with_copies}. Use estimate or log_permanent_sampled for the true value, or "
+            'log_permanent (method="bethe") for an approximation'
         )
     if arguments.fraction is not None:
         raise ValueError('fraction belongs to belief propagation: with method="exact" leave it at 1, and not traced')
     return Exact(copies)
-
-
-def _count_copies(arguments: Arguments) -> int:
-    if arguments.col_counts is None:
-        return 0
-    if not arrays.is_readable(arguments.col_counts):
-        raise TypeError('method="exact" repeats the columns, so col_counts must be concrete, not traced')
-    # `Arguments.problem` keeps one copy of a masked column, and adds a column to an empty matrix.
-    counts = np.fmax(np.asarray(arguments.col_counts), 1)
-    copies = int(counts.sum(-1).max(initial=0)) + (0 in arguments.shape)
-    if max(arguments.shape) * copies > MAX_DENSE_ENTRIES:
-        raise ValueError(f'method="exact" repeats the columns, and col_counts add up to {copies:,}: use "bethe"')
-    return copies

@@ -88,10 +88,13 @@ def test_a_bounded_value_is_near_and_rises_with_each_row(function):
     assert_allclose(gradient.sum(-1), 1, atol=1e-3)
 
 
+def test_the_sampled_value_has_the_marginals_as_gradient():
+    value, gradient = with_gradient(lambda x: jaxperm.log_permanent_sampled(KEY, x, from_logits=True).log_permanent)
+    assert_allclose(value, TRUTH, atol=0.02)
+    assert_allclose(gradient, MARGINALS, atol=0.03)
+
+
 def test_what_has_no_gradient():
-    assert_allclose(jaxperm.log_permanent_sampled(KEY, LOGITS, from_logits=True).log_permanent, TRUTH, atol=0.02)
-    with pytest.raises(TypeError, match="no derivative"):
-        with_gradient(lambda x: jaxperm.log_permanent_sampled(KEY, x, from_logits=True).log_permanent)
     assert_array_equal(Matching(LOGITS).mode(), [[0, 1], [1, 0]])
     assert_array_equal(jaxperm.optimal_assignment(-LOGITS), [[0, 1], [1, 0]])
     assert_allclose(jaxperm.set_loss(-LOGITS, temperature=0), [-1.8, -3], rtol=1e-6)

@@ -1,6 +1,7 @@
 """The true permanent and marginals, and whether the error bar is honest."""
 
 import functools
+import math
 import types
 
 import jax
@@ -116,7 +117,32 @@ def test_it_says_so_when_every_state_dies(rng):
     matrix = jaxperm.Sparse(np.ones(4 * n), np.arange(n).repeat(4), cols.ravel(), (n, n))
     with pytest.warns(jaxperm.ConvergenceWarning, match="Raise width"):
         result = jaxperm.estimate(KEY, matrix, 1)
-    assert np.isfinite(result.log_permanent) and result.standard_error == np.inf
+    assert result.standard_error == np.inf
+    assert_allclose(result.log_permanent, jaxperm.log_permanent(matrix), rtol=1e-5)
+    assert_allclose(result.marginals, jaxperm.marginals(matrix), atol=1e-3)
+
+
+@pytest.mark.parametrize("counts", [[5, 3], [25, 15]], ids=["exact", "sampled"])
+def test_counts_give_a_conditional_likelihood(counts, rng):
+    """The permanent is an elementary symmetric polynomial of the odds, times the orders within each column."""
+    odds = np.exp(rng.normal(size=sum(counts)))
+
+    def polynomial(odds):
+        return functools.reduce(np.convolve, np.stack([np.ones_like(odds), odds], 1))
+
+    total = polynomial(odds)[counts[1]]
+    is_case = [odds[i] * polynomial(np.delete(odds, i))[counts[1] - 1] / total for i in range(len(odds))]
+    result = jaxperm.estimate(KEY, np.stack([np.ones_like(odds), odds], 1), col_counts=counts)
+    truth = math.log(total * math.factorial(counts[0]) * math.factorial(counts[1]))
+    assert abs(result.log_permanent - truth) < 4 * result.standard_error + 1e-4 < 0.05
+    assert_allclose(result.marginals[:, 1], is_case, atol=0.02)
+
+
+def test_it_does_not_fail_on_a_large_matrix_of_a_networks_logits(rng):
+    logits = 3 * rng.normal(size=(100, 100))
+    result = estimate(KEY, logits, 1024)
+    lower, upper = jaxperm.log_permanent_bounds(logits, from_logits=True)
+    assert lower < result.log_permanent < upper and result.standard_error < 0.1
 
 
 def test_bad_arguments_are_named():

@@ -1,4 +1,4 @@
-"""The exact, bounded, corrected and sampled permanents."""
+"""The exact, bounded and corrected permanents."""
 
 import functools
 import math
@@ -12,18 +12,13 @@ from scipy.linalg import block_diag
 
 import jaxperm
 from benchmarks.common import float64
-from benchmarks.families import draw
-from jaxperm._estimators import proposal
-from jaxperm._runtime.settings import with_default_settings
 from tests import reference
 
 pytestmark = pytest.mark.slow
 
-KEY = jax.random.key(0)
 exact = functools.partial(jaxperm.log_permanent_exact, from_logits=True)
 bounds = functools.partial(jaxperm.log_permanent_bounds, from_logits=True)
 corrected = functools.partial(jaxperm.log_permanent_corrected, from_logits=True)
-sampled = functools.partial(jaxperm.log_permanent_sampled, from_logits=True)
 
 
 @pytest.fixture(scope="module")
@@ -88,6 +83,8 @@ def test_exact_hessian_is_the_covariance(rng):
 def test_exact_refuses_a_large_matrix_and_names_the_alternatives():
     with pytest.raises(ValueError, match=r"n = 26.*log_permanent_sampled"):
         jax.eval_shape(jaxperm.log_permanent_exact, jax.ShapeDtypeStruct((27, 27), np.float32))
+    with pytest.raises(ValueError, match=r"40 × 2, whose columns have 40 copies.*estimate"):
+        jaxperm.log_permanent_exact(np.ones((40, 2)), col_counts=[25, 15])
 
 
 @pytest.mark.parametrize("options", [{}, {"max_iter": 1}, {"max_iter": 5}, {"tol": 0.05}])
@@ -161,55 +158,7 @@ def test_corrected_and_bounds_have_finite_gradients_everywhere(from_logits, hard
     assert np.isfinite(jax.jit(jax.grad(total))(entries)).all()
 
 
-@pytest.mark.parametrize("family", ["normal", "planted", "normal x10", "clouds 0.1"])
-def test_two_standard_errors_cover_the_truth(family):
-    logits = np.repeat(draw(family, 20, 7), 15, axis=0)
-    result = sampled(KEY, logits, 700)
-    assert np.mean(np.abs(result.log_permanent - reference.log_permanent(logits)) <= 2 * result.standard_error) >= 0.9
-    assert ((result.effective_samples > 50) & (result.effective_samples <= 700)).all()
-
-
-def test_sampling_is_unbiased_even_with_two_draws():
-    logits = draw("planted", 1, 7)[0]
-    with pytest.warns(jaxperm.ConvergenceWarning, match=r"4000 of 4000.*jaxperm\.estimate"):
-        values = sampled(KEY, np.broadcast_to(logits, (4000, 7, 7)), 2).log_permanent
-    estimates = np.exp(values - reference.log_permanent(logits))
-    assert abs(estimates.mean() - 1) < 4 * estimates.std() / np.sqrt(4000) < 0.05
-
-
-def test_sampling_every_family(hard):
-    logits, truth = hard
-    result = sampled(KEY, logits)
-    exists = truth > -np.inf
-    assert_array_equal(result.log_permanent > -np.inf, exists)
-    assert (np.abs(result.log_permanent[exists] - truth[exists]) < 6 * result.standard_error[exists] + 2e-3).all()
-
-
-@pytest.mark.parametrize("choose", [proposal.choose_in_turn, proposal.choose_at_once])
-def test_each_platform_chooses_by_the_odds_and_never_a_zero(choose):
-    odds = jnp.broadcast_to(jnp.array([[0.0], [1], [0], [3], [0]]), (5, 4))
-    chosen, total = with_default_settings(choose)(odds, jnp.array([1e-9, 0.24, 0.26, 1]))
-    assert chosen.tolist() == [1, 1, 3, 3] and (total == 4).all()
-
-
-def test_sampling_memory_does_not_grow_with_the_draws():
-    compiled = (
-        jax.jit(functools.partial(sampled, num_samples=k)).lower(KEY, np.ones((7, 7))).compile() for k in (2**12, 2**26)
-    )
-    assert len({program.memory_analysis().temp_size_in_bytes for program in compiled}) == 1
-
-
-def test_sampling_refuses_what_it_cannot_do():
-    ones = np.ones((3, 3))
-    with pytest.raises(TypeError, match="key"):
-        sampled(ones, KEY)
-    with pytest.raises(ValueError, match="num_samples"):
-        sampled(KEY, ones, 0)
-    with pytest.raises(TypeError, match="no derivative"):
-        jax.grad(lambda x: sampled(jax.random.PRNGKey(0), x).log_permanent)(ones)
-
-
-SQUARE_ONLY = [bounds, corrected, functools.partial(sampled, KEY)]
+SQUARE_ONLY = [bounds, corrected]
 
 
 @pytest.mark.parametrize("function", SQUARE_ONLY)

@@ -40,7 +40,7 @@ PROGRAMS = {
         jaxperm.log_permanent_exact(x) for x in (jnp.tile(w, (2, 2)), jnp.tile(w[0], (3, 3))[:13, :13])
     ],
     "corrected": jaxperm.log_permanent_corrected,
-    "sampled": lambda w: jaxperm.log_permanent_sampled(KEY, w),
+    "sampled": jax.grad(lambda w: jaxperm.log_permanent_sampled(KEY, w).log_permanent.sum()),
     "sparse layer": jax.grad(lambda w: jaxperm.log_marginals(listed(w), fraction=0.8).pairs.sum()),
     "estimate": lambda w: jaxperm.estimate(KEY, jnp.tile(w[0], (5, 5))),
 }

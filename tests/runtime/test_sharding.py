@@ -7,6 +7,7 @@ import subprocess
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import AxisType, NamedSharding
@@ -172,12 +173,14 @@ def test_sharded_input_needs_no_jit(name, spec, rng):
 def test_sampling_under_shard_map():
     def run(logits):
         key = jax.random.key(0)
-        estimate = jaxperm.log_permanent_sampled(key, logits, 64, from_logits=True).log_permanent
-        return estimate, *(jaxperm.Matching(logits, method).sample(key) for method in ("bethe", "exact"))
+        estimate, pull_back = jax.vjp(lambda x: jaxperm.log_permanent_sampled(key, x, 64, from_logits=True)[0], logits)
+        (gradient,) = pull_back(jnp.ones_like(estimate))
+        return estimate, gradient, *(jaxperm.Matching(logits, method).sample(key) for method in ("bethe", "exact"))
 
     sharded = jax.shard_map(run, mesh=mesh_of(AxisType.Auto), in_specs=P("batch"), out_specs=P("batch"))
-    estimate, *draws = jax.jit(sharded)(np.zeros((8, 4, 4)))
+    estimate, gradient, *draws = jax.jit(sharded)(np.zeros((8, 4, 4)))
     assert_allclose(estimate, np.log(24), atol=1e-5)
+    assert_allclose(np.sum(gradient, 1), 1, atol=1e-5)
     assert (np.sort(draws) == np.arange(4)).all()
 
 

@@ -1,8 +1,8 @@
 """The true permanent of a matrix too large for the exact sum, with a standard error.
 
 api          the public function, which sums a small matrix exactly
-guided       belief propagation scales each matrix and guides its estimate; the derivative
-dispatch     importance sampling or the frontier sum, for one matrix
+guided       the estimates of a stack, Bethe's results where one fails, and the derivative
+dispatch     the particle filter of `smc/` or the frontier sum, for one matrix
 replicates   the mean of independent runs of the frontier sum, and its standard error
 frontier     one run: the forward and the backward pass. Its docstring explains the method
 states       one step of the forward pass: branch, merge, resample

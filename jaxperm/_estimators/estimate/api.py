@@ -1,21 +1,21 @@
 """The true permanent and marginals, as callers see them: exact for a small matrix, and else a random estimate."""
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxperm._estimators.estimate.guided import guided_estimate, refusing_derivative
+from jaxperm._estimators.exact.copies import count_copies
 from jaxperm._estimators.exact.problems import exact_value_and_beliefs
+from jaxperm._estimators.random_estimate import RandomEstimate
 from jaxperm._problem import arrays
 from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.checks import check_arguments
 from jaxperm._problem.diagnostics import first_of, warn
-from jaxperm._problem.problem import Edges, Pattern, Problem, nan_unless
+from jaxperm._problem.problem import Edges, Pattern, Problem, nan_unless, present
 from jaxperm._problem.sparse import MatrixLike
 from jaxperm._problem.types import ArrayLike
 from jaxperm._runtime.compilation import compiled, is_eager
@@ -24,6 +24,7 @@ from jaxperm._runtime.settings import with_default_settings
 # The exact sum takes about a second at these sizes: the side of a square matrix, and else n m 2^min(n, m).
 _MAX_EXACT_SIDE = 22
 _MAX_EXACT_WORK = 2**27
+_MAX_EXACT_COPIED_ENTRIES = 2**20  # the exact sum writes out every copy of a column
 _MAX_SIDE = 2**16  # a state has a bit for each line of the smaller side
 _MIN_WIDTH = 8
 _MAX_WIDTH = 2**18
@@ -36,7 +37,7 @@ class Estimate(NamedTuple):
     Attributes:
         log_permanent: `(...,)` the logarithm of an unbiased estimate of the permanent.
         standard_error: `(...,)` of that logarithm. It is 0 where the result is exact. It is inf where the estimate
-            failed, and the other fields then hold belief propagation's at a fraction of ½.
+            failed, and the other fields then hold those of `log_permanent` and `marginals`, which are Bethe's.
         marginals: `(..., n, m)` the probability that row i is matched to column j; `(..., e)` for a `Sparse` or BCOO.
     """
 
@@ -45,9 +46,9 @@ class Estimate(NamedTuple):
     marginals: Array
 
 
-def _is_summed_exactly(problem: Problem) -> bool:
-    n, m = problem.shape
-    if min(n, m) > _MAX_EXACT_SIDE:
+def _is_summed_exactly(problem: Problem, copies: int) -> bool:
+    n, m = problem.shape[0], copies or problem.shape[1]
+    if min(n, m) > _MAX_EXACT_SIDE or (copies and max(*problem.shape) * copies > _MAX_EXACT_COPIED_ENTRIES):
         return False
     return not problem.edges.has_slack or n * m * (1 << min(n, m)) <= _MAX_EXACT_WORK
 
@@ -61,22 +62,51 @@ def _transposed(problem: Problem) -> Problem:
     return dataclasses.replace(problem, edges=edges, pattern=pattern)
 
 
-@functools.partial(compiled, static_argnames="width")
 def _estimate(key: Array, arguments: Arguments, width: int) -> Estimate:
     given = arguments.problem().in_logits()
-    if _is_summed_exactly(given):
-        value, beliefs = exact_value_and_beliefs(given)
-        return Estimate(value, nan_unless(~jnp.isnan(value), value.dtype), arguments.publish(given, beliefs.pairs))
+    if arrays.is_readable(arguments.col_counts):
+        copies = count_copies(arguments)
+        if _is_summed_exactly(given, copies):
+            return _publish_exact(arguments, given, *exact_value_and_beliefs(given, copies))
 
-    n, m = given.shape
-    is_dense = given.pattern is None or n * m <= _DENSE_ENTRIES_PER_PAIR * given.pair_shape[0]
-    problem = given.dense() if is_dense else given
-    result = guided_estimate(width, key, _transposed(problem) if m > n else problem)
+    if given.counts is not None:
+        arguments.require_dense("estimate with col_counts", "log_permanent stays sparse")
+    result = _publish(arguments, given, guided_estimate(width, key, _oriented(given)))
+    if arrays.is_traced(arguments):
+        return result._replace(marginals=refusing_derivative(is_eager(), result.marginals, result.log_permanent))
+    return result
 
-    marginals = result.marginals.pairs
-    if is_dense:
-        marginals = given.gather(marginals.mT if m > n else marginals, 0)
-    return Estimate(result.log_value, result.standard_error, arguments.publish(given, marginals))
+
+def _is_made_dense(problem: Problem) -> bool:
+    n, m = problem.shape
+    if problem.pattern is None or problem.counts is not None:
+        return True
+    return n * m <= _DENSE_ENTRIES_PER_PAIR * problem.pair_shape[0]
+
+
+def _is_transposed(problem: Problem) -> bool:
+    n, m = problem.shape
+    return m > n and problem.counts is None
+
+
+@compiled
+def _oriented(given: Problem) -> Problem:
+    """The problem in the form that `guided_estimate` takes."""
+    problem = given.dense() if _is_made_dense(given) else given
+    return _transposed(problem) if _is_transposed(given) else problem
+
+
+@compiled
+def _publish(arguments: Arguments, given: Problem, result: RandomEstimate) -> Estimate:
+    marginals = present(result.marginals).pairs
+    if _is_made_dense(given):
+        marginals = given.gather(marginals.mT if _is_transposed(given) else marginals, 0)
+    return Estimate(result.log_value, result.standard_error, arguments.publish_beliefs(given, Edges(marginals)))
+
+
+@compiled
+def _publish_exact(arguments: Arguments, given: Problem, value: Array, marginals: Edges) -> Estimate:
+    return Estimate(value, nan_unless(~jnp.isnan(value), value.dtype), arguments.publish_beliefs(given, marginals))
 
 
 @with_default_settings
@@ -90,24 +120,28 @@ def estimate(
     col_mask: ArrayLike | None = None,
     unmatched_rows: ArrayLike | None = None,
     unmatched_cols: ArrayLike | None = None,
+    col_counts: ArrayLike | None = None,
 ) -> Estimate:
     """The true log-permanent of each matrix, its standard error, and the true marginals.
 
-    A small matrix is summed exactly, and a large well-mixed one by independent draws. Any other is summed row by row
-    over the sets of columns in use. That is exact while `width` has room for all such sets, and beyond that they are
-    resampled without bias. The gradient in the logits is the marginals, which have no derivative themselves.
+    A small matrix is summed exactly. A large one with few likely pairs is summed row by row over the sets of columns in
+    use. That is exact while `width` has room for all such sets, and beyond that they are resampled without bias. Other
+    dense matrices, and those with counts, go to the particle filter of `log_permanent_sampled`. The gradient in the
+    logits is the marginals, which have no derivative themselves.
 
     Args:
         key: one random key for the whole batch.
         weights: `(..., n, m)` non-negative matrices, or a `Sparse`, BCOO or SciPy matrix. Leading axes are a batch.
-        width: how many states to keep, static under `jit`. The time grows in proportion, and the error falls about as
-            its square root.
+        width: how many states to keep, static under `jit`. The particle filter takes 4 to 16 times as many samples.
+            The time grows in proportion, and the error falls about as the square root.
         from_logits: whether `weights` and both `unmatched_*` are logarithms; -inf then forbids a pair.
         row_mask: `(..., n)` booleans. The result is that of the submatrix, whatever the padding holds.
         col_mask: `(..., m)` booleans, likewise.
         unmatched_rows: the weight of leaving each row out, broadcast to `(..., n)`.
         unmatched_cols: the weight of leaving each column out, broadcast to `(..., m)`. With one of the two given, the
             other side is matched in full. With neither, the smaller side is.
+        col_counts: `(..., m)` non-negative integers. Column j stands for that many copies of itself, and the marginals
+            are summed over the copies. A sparse matrix is made dense. With traced counts, a small one is sampled too.
 
     Returns:
         An `Estimate`, with the log-permanent `(...,)`, its standard error `(...,)` and the marginals `(..., n, m)`.
@@ -121,7 +155,9 @@ def estimate(
     """
     key = arrays.as_key(key)
     width = arrays.as_count("width", width, 1, _MAX_WIDTH)
-    arguments = check_arguments(weights, from_logits, row_mask, col_mask, unmatched_rows, unmatched_cols)
+    arguments = check_arguments(
+        weights, from_logits, row_mask, col_mask, unmatched_rows, unmatched_cols, col_counts=col_counts
+    )
     arguments.require_room_for_results("estimate")
     if min(arguments.shape) > _MAX_SIDE:
         raise ValueError(
@@ -129,8 +165,6 @@ def estimate(
             f"{arguments.shape}. Split the matrix into its blocks, or use log_permanent"
         )
     result = _estimate(key, arguments, max(width, _MIN_WIDTH))
-    if arrays.is_traced(arguments) and not _is_summed_exactly(jax.eval_shape(Arguments.problem, arguments)):
-        result = result._replace(marginals=refusing_derivative(is_eager(), result.marginals, result.log_permanent))
     if arrays.is_readable(result):
         _warn_of_failures(result)
     return result
@@ -141,6 +175,6 @@ def _warn_of_failures(result: Estimate) -> None:
     if failed.any():
         warn(
             f"estimate failed on {failed.sum()} of {failed.size} matrices{first_of(failed)}: every state died in half "
-            "of the runs or more, or too few draws counted. Their standard error is inf, and the other fields are "
-            "belief propagation's. Raise width."
+            "of the runs or more, or too few samples were effective. Their standard error is inf, and the other fields "
+            "are Bethe's approximation. Raise width."
         )

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxperm._estimators.estimate.frontier import Run, blank_run, forward_backward
 from jaxperm._estimators.estimate.steps import Steps, plan_steps
+from jaxperm._estimators.random_estimate import RandomEstimate
 from jaxperm._problem.problem import Edges, Pattern
 from jaxperm._runtime.loops import while_loop
 from jaxperm._runtime.trees import map_arrays
@@ -23,12 +24,6 @@ _MIN_RUNS = 4
 _STEP_BUDGET = 8000
 # Shorter batches are correlated. On SuiteSparse's dwt_878 these give nine tenths of the spread between 64 runs.
 _BATCH_STEPS = 384
-
-
-class RandomEstimate(NamedTuple):
-    log_value: Array  # (...,)
-    standard_error: Array  # (...,) inf where nothing can be said
-    marginals: Edges
 
 
 class _Replicates(NamedTuple):

@@ -1,9 +1,20 @@
 """Columns with counts, written out as their copies. Only the exact method does that."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.problem import Edges, Problem, forbidden
+
+
+def count_copies(arguments: Arguments) -> int:
+    """The most columns that a matrix has once they are written out, or 0 without counts, which must be concrete."""
+    if arguments.col_counts is None:
+        return 0
+    # `Arguments.problem` keeps one copy of a masked column, and adds a column to an empty matrix.
+    counts = np.fmax(np.asarray(arguments.col_counts), 1)
+    return int(counts.sum(-1).max(initial=0)) + (0 in arguments.shape)
 
 
 def columns_of_copies(counts: Array, width: int) -> Array:
