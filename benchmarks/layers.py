@@ -18,7 +18,7 @@ from benchmarks import t4
 from benchmarks.calibration import total_variation
 from benchmarks.common import duration, new_figure, parse_arguments, report, save_figure, table, time_calls
 from benchmarks.scenes import draw_scene
-from jaxperm.__main__ import sinkhorn
+from jaxperm._rivals import sinkhorn
 
 ITERATIONS = [3, 10, 20, 100]
 SWEEPS = [2, 4, 8]

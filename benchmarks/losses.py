@@ -17,7 +17,7 @@ from scipy.optimize import linear_sum_assignment
 import jaxperm
 from benchmarks import t4
 from benchmarks.common import duration, parse_arguments, report, table, time_calls
-from jaxperm.__main__ import every_permutation_loss, optax_loss
+from jaxperm._rivals import every_permutation_loss, optax_loss
 
 Loss = Callable[[Array], Array]
 

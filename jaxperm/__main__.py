@@ -1,59 +1,82 @@
-"""`python -m jaxperm`: a few permanents beside the truth, and a race of the losses and the layer on this device."""
+"""Show the log-permanents of a stack beside the true values, and time them with their gradient on this device."""
 
 import argparse
 import functools
-import itertools
 import time
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
-from jax import Array, lax
-from jax.typing import ArrayLike
+from jax import Array
 
 import jaxperm
+from jaxperm import _rivals
+
+_MAX_EXACT_SIZE = 22
+_TOLERANCE = 0.01  # two values of the Bethe log-permanent agree if they are this close
+
+Step = Callable[[Array], Any]
 
 
-def sinkhorn(
-    logits: Array, iterations: int = 20, row_sums: ArrayLike = 1, col_sums: ArrayLike = 1, unroll: bool = True
-) -> Array:
-    """The Sinkhorn iterations that people write by hand, in the quicker form without logarithms."""
+def _compile(function: Callable[[Array], Array], x: Array) -> tuple[Step, float]:
+    """A program for the gradient of the function's sum and for its values, and the seconds that compiling took."""
 
-    def iterate(_: object, soft: Array) -> Array:
-        soft /= soft.sum(-2, keepdims=True) / col_sums + 1e-12
-        return soft / (soft.sum(-1, keepdims=True) / row_sums + 1e-12)
+    def total(x: Array) -> tuple[Array, Array]:
+        values = function(x)
+        return values.sum(), values
 
-    soft: Array = lax.fori_loop(0, iterations, iterate, jax.nn.softmax(logits), unroll=unroll)
-    return soft
-
-
-def every_permutation_loss(costs: Array) -> Array:
-    """The least total cost of each `(n, n)` matrix, as permutation-invariant training usually finds it."""
-    n = costs.shape[-1]
-    permutations = np.eye(n, dtype=np.float32)[list(itertools.permutations(range(n)))]
-    return jnp.einsum("bij,pij->bp", costs, permutations, precision="highest").min(-1)
+    start = time.perf_counter()
+    step = jax.jit(jax.grad(total, has_aux=True)).lower(x).compile()
+    return step, time.perf_counter() - start
 
 
-def optax_loss(costs: Array) -> Array:
-    """The least total cost of each matrix, by Optax's Hungarian method."""
-    rows, cols = jax.vmap(optax.assignment.hungarian_algorithm)(lax.stop_gradient(costs))
-    chosen: Array = jax.vmap(lambda matrix, i, j: matrix[i, j])(costs, rows, cols)
-    return chosen.sum(-1)
+def _milliseconds(step: Step, x: Array) -> float:
+    marks = [time.perf_counter()]
+    for _ in range(3):
+        jax.block_until_ready(step(x))
+        marks.append(time.perf_counter())
+    return 1e3 * float(np.diff(marks).min())
 
 
-def _show_values(rng: np.random.Generator) -> None:
-    stack = rng.uniform(size=(3, 8, 8)).astype(np.float32)
-    stack[1] **= 30
-    stack[2] = np.triu(stack[2])
-    permutations = np.array(list(itertools.permutations(range(8))))
-    truths = np.log(stack[..., np.arange(8), permutations].prod(-1, dtype=np.float64).sum(-1))
-    values = np.asarray(jax.jit(functools.partial(jaxperm.log_permanent, num_sweeps=64))(stack))
-    print(f"\n{'8 x 8':14}{'log_permanent':>14}{'brute force':>14}")
-    for name, value, truth in zip(["dense", "peaked", "triangular"], values, truths, strict=True):
-        print(f"{name:14}{value:14.3f}{truth:14.3f}")
-    print(f"The approximation is at most {4 * np.log(2):.2f} low at this size.", flush=True)
+def _stacks_of_logits(rng: np.random.Generator, count: int, n: int) -> dict[str, Array]:
+    normal = rng.normal(size=(count, n, n))
+    is_allowed = (rng.random(normal.shape) < 3 / n) | np.eye(n, dtype=bool)
+    stacks = {"dense": normal, "peaked": 10 * normal, "sparse": np.where(is_allowed, normal, -np.inf)}
+    return {name: jnp.asarray(stack, jnp.float32) for name, stack in stacks.items()}
+
+
+def _show_values(stacks: dict[str, Array], bethe: Step) -> None:
+    firsts = np.stack([np.asarray(stack)[0] for stack in stacks.values()])
+    n = firsts.shape[-1]
+    sampled = jaxperm.log_permanent_sampled(jax.random.key(0), firsts, from_logits=True)
+    exact = jaxperm.log_permanent_exact(firsts, from_logits=True) if n <= _MAX_EXACT_SIZE else None
+
+    print("\nThe log-permanent of the first matrix of each stack")
+    print(f"{'':8}{'log_permanent':>15}{'log_permanent_sampled':>25}{'log_permanent_exact':>23}")
+    for k, (name, stack) in enumerate(stacks.items()):
+        _, values = bethe(stack)
+        with_error = f"{sampled.log_permanent[k]:.3f} +- {sampled.standard_error[k]:.3f}"
+        truth = "too large" if exact is None else f"{exact[k]:.3f}"
+        print(f"{name:8}{values[0]:15.3f}{with_error:>25}{truth:>23}")
+    print(f"log_permanent is Bethe's approximation, which is at most {n * np.log(2) / 2:.1f} too low at this size.")
+
+
+def _show_permanents(rng: np.random.Generator, count: int, n: int) -> None:
+    stacks = _stacks_of_logits(rng, count, n)
+    print(f"Compiling for stacks of {count:,} matrices of {n} x {n} ...", flush=True)
+    ours, our_seconds = _compile(jax.vmap(functools.partial(jaxperm.log_permanent, from_logits=True)), stacks["dense"])
+    plain, plain_seconds = _compile(jax.vmap(_rivals.plain_bethe), stacks["dense"])
+
+    print("\nThe time of vmap(log_permanent) with its gradient, and of the paper's algorithm in plain JAX")
+    print(f"{'':10}{'jaxperm':>13}{'plain JAX':>14}{'its values that are NaN or differ':>36}")
+    for name, stack in stacks.items():
+        agrees = np.abs(np.asarray(ours(stack)[1]) - np.asarray(plain(stack)[1])) < _TOLERANCE
+        times = f"{_milliseconds(ours, stack):10.2f} ms{_milliseconds(plain, stack):11.2f} ms"
+        print(f"{name:10}{times}{(~agrees).sum():36,}", flush=True)
+    print(f"{'compiling':10}{our_seconds:10.1f} s{plain_seconds:12.1f} s", flush=True)
+    _show_values(stacks, ours)
 
 
 def _race(title: str, stack: np.ndarray, contestants: dict[str, Callable[[Array], Array]]) -> None:
@@ -62,44 +85,43 @@ def _race(title: str, stack: np.ndarray, contestants: dict[str, Callable[[Array]
     print(f"\n{title}, on {len(x):,} of {x.shape[1]} x {x.shape[2]}")
     print(f"{'':32}{'compiling':>12}{'a step':>14}", flush=True)
     for name, function in contestants.items():
-        start = time.perf_counter()
-        step = jax.jit(jax.value_and_grad(lambda x, f=function: jnp.square(f(x)).sum())).lower(x).compile()
-        marks = [time.perf_counter()]
-        for _ in range(5):
-            jax.block_until_ready(step(x))
-            marks.append(time.perf_counter())
-        print(f"{name:32}{marks[0] - start:10.1f} s{np.diff(marks).min() * 1e3:11.2f} ms", flush=True)
+        step, seconds = _compile(lambda x, f=function: jnp.square(f(x)), x)  # type: ignore[misc]
+        print(f"{name:32}{seconds:10.1f} s{_milliseconds(step, x):11.2f} ms", flush=True)
 
 
-def _show_speed(rng: np.random.Generator, count: int, n: int) -> None:
+def _show_races(rng: np.random.Generator, count: int, n: int) -> None:
     losses: dict[str, Callable[[Array], Array]] = {
         "set_loss, 16 sweeps": functools.partial(jaxperm.set_loss, temperature=0.01, num_sweeps=16),
         "set_loss, temperature 0": functools.partial(jaxperm.set_loss, temperature=0),
-        "Optax's Hungarian method": optax_loss,
+        "Optax's Hungarian method": _rivals.optax_loss,
     }
     _race("A detector's loss", rng.random((count, 5 * n, n)), losses)
     losses = {
         "set_loss, exact": functools.partial(jaxperm.set_loss, temperature=0.01, method="exact"),
-        "every permutation": every_permutation_loss,
+        "every permutation": _rivals.every_permutation_loss,
     }
     _race("A loss for four speakers", rng.random((64 * count, 4, 4)), losses)
     layers: dict[str, Callable[[Array], Array]] = {
         "soft_assignment": jaxperm.soft_assignment,
-        "Sinkhorn, 20 iterations": functools.partial(sinkhorn, unroll=False),
+        "Sinkhorn, 20 iterations": functools.partial(_rivals.sinkhorn, unroll=False),
     }
     _race("A layer", 3 * rng.normal(size=(4 * count, n, n)), layers)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m jaxperm", description=__doc__)
-    parser.add_argument("--count", type=int, default=64, help="how many images the detector has (default: 64)")
-    parser.add_argument("--size", type=int, default=20, help="objects in each, and the layer's side (default: 20)")
-    arguments, device, rng = parser.parse_args(), jax.devices()[0], np.random.default_rng(0)
-    if min(arguments.count, arguments.size) < 1:
+    parser.add_argument("--count", type=int, help="matrices in a stack (default: 1000, and 64 with --races)")
+    parser.add_argument("--size", type=int, default=20, help="the side of each matrix (default: 20)")
+    parser.add_argument("--races", action="store_true", help="time the set losses and the layer beside their rivals")
+    arguments = parser.parse_args()
+    show, default_count = (_show_races, 64) if arguments.races else (_show_permanents, 1000)
+    count = default_count if arguments.count is None else arguments.count
+    if min(count, arguments.size) < 1:
         parser.error("--count and --size must be at least 1")
+
+    device = jax.devices()[0]
     print(f"jaxperm {jaxperm.__version__}, jax {jax.__version__}, device: {device.platform} ({device.device_kind})")
-    _show_values(rng)
-    _show_speed(rng, arguments.count, arguments.size)
+    show(np.random.default_rng(0), count, arguments.size)
 
 
 if __name__ == "__main__":

@@ -45,8 +45,19 @@ def test_links_lead_somewhere(page):
             )
 
 
-def test_the_tour_runs_outside_the_checkout(tmp_path, quick_compiler):
-    command = [sys.executable, "-m", "jaxperm", "--count", "4"]
-    tour = subprocess.run(command, cwd=tmp_path, stdout=subprocess.PIPE, text=True, check=True)
-    bethe, truth = map(float, re.search(r"dense +(\S+) +(\S+)", tour.stdout).groups())
-    assert truth - 2.78 < bethe < truth and len(re.findall(r"[\d.]+ s +[\d.]+ ms", tour.stdout)) == 7
+def run_command(folder, *arguments):
+    command = [sys.executable, "-m", "jaxperm", "--count", "4", "--size", "8", *arguments]
+    return subprocess.run(command, cwd=folder, stdout=subprocess.PIPE, text=True, check=True).stdout
+
+
+def test_the_command_shows_permanents_outside_the_checkout(tmp_path, quick_compiler):
+    output = run_command(tmp_path)
+    rows = re.findall(r"^\w+ +(\S+) +(\S+) \+- (\S+) +(\S+)$", output, re.MULTILINE)
+    assert len(rows) == 3
+    for bethe, sampled, error, exact in (map(float, row) for row in rows):
+        assert exact - 2.78 < bethe <= exact and abs(sampled - exact) < 4 * error + 0.002
+    assert re.search(r"^dense +[\d.]+ ms +[\d.]+ ms +0$", output, re.MULTILINE)  # the plain version agrees
+
+
+def test_the_command_races_the_losses_and_the_layer(tmp_path, quick_compiler):
+    assert len(re.findall(r"[\d.]+ s +[\d.]+ ms", run_command(tmp_path, "--races"))) == 7
