@@ -16,7 +16,7 @@ KEYS = 100
 
 def _cases() -> list[tuple[str, tuple[Any, float], int]]:
     """The widths are far below the default, at which most of these would be exact."""
-    peaked = draw("normal x3", 1, 24)
+    peaked, large = draw("normal x3", 1, 24), draw("normal x3", 1, 200)
     truth = float(true_log_permanent(peaked, max_exact=24)[0])
     return [
         ("16 × 16 board", known.board(16), 16),
@@ -27,6 +27,7 @@ def _cases() -> list[tuple[str, tuple[Any, float], int]]:
         ("10 `planted` blocks of 16", known.blocks("planted", 10, 16), 16),
         ("10 `snapshots` blocks of 16", known.blocks("snapshots", 10, 16), 16),
         ("`normal x3`, n = 24", (peaked[0], truth), 64),
+        ("`normal x3`, n = 200", (large[0], float(true_log_permanent(large)[0])), 64),
     ]
 
 

@@ -27,9 +27,9 @@ from benchmarks.families import draw
 from benchmarks.truth import MAX_EXACT, true_log_permanent
 
 KINDS = {"dense": "normal", "peaked": "normal x10", "sparse": "planted"}
-COUNTS = {8: 512, 20: 64, 50: 16}
-ESTIMATE_COUNT = 4  # `estimate` can take a second for each
-MARKERS = "os^"  # one for each n
+COUNTS = {8: 512, 20: 64, 50: 16, 200: 4}
+ESTIMATE_COUNT = 2  # `estimate` can take many seconds for each
+MARKERS = "os^D"  # one for each n
 METHODS: dict[str, Callable[[jax.Array], jax.Array]] = {
     "Bethe": lambda x: jaxperm.log_permanent(x, from_logits=True),
     "middle of the bounds": lambda x: jnp.add(*jaxperm.log_permanent_bounds(x, from_logits=True)) / 2,
@@ -66,7 +66,7 @@ def error_against_time(counts: dict[int, int], docs: Path | None) -> None:
     panels[0].set_ylabel("mean absolute error, nats")
     for marker, n in zip(MARKERS, counts, strict=False):
         panels[0].plot([], [], marker, color="gray", label=f"n = {n}")
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=9, fontsize=8)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=10, fontsize=8)
     save_figure(docs, "methods", figure)
     report(docs, "which-method.md", "methods", table(["Kind", "n", *map(str.capitalize, METHODS)], rows), timed=True)
 

@@ -8,6 +8,7 @@ import numpy as np
 import jaxperm
 from benchmarks.common import parse_arguments, report, table
 from benchmarks.families import FAMILIES, draw
+from benchmarks.scenes import draw_scene
 from benchmarks.truth import true_log_permanent
 
 SEED = 11  # the range of `reliable` was fitted on seed 0
@@ -56,24 +57,47 @@ def coverage(sizes: list[int], count: int, keys: int) -> str:
     return table(["Family", "Within ±2 standard errors", "Median standard error", "Fewest effective samples"], rows)
 
 
-def coverage_when_starved(blocks: int, size: int, count: int) -> str:
-    """Large hard matrices whose value is known: independent blocks, with their rows and columns shuffled."""
-    n, rng, key, parts = blocks * size, np.random.default_rng(SEED), jax.random.key(0), []
-    for name in ("planted", "normal x3", "normal x10"):
-        pieces = draw(name, count * blocks, size, SEED)
-        truth = true_log_permanent(pieces).reshape(count, blocks).sum(1)
-        inside = np.eye(blocks, dtype=bool)[:, None, :, None]
-        logits = np.where(inside, pieces.reshape(count, blocks, size, 1, size), -np.inf).reshape(count, n, n)
-        logits = logits[:, rng.permutation(n)][:, :, rng.permutation(n)]
-        for draws in (256, 4096):
-            with warnings.catch_warnings(action="ignore", category=jaxperm.ConvergenceWarning):
-                value, error, effective = jaxperm.log_permanent_sampled(key, logits, draws, from_logits=True)
-            parts.append([np.abs(np.asarray(value) - truth) <= 2 * error, effective])
-    covered, effective = np.concatenate(parts, axis=1)
-    ranges = {"below 10": (0, 10), "10 to 100": (10, 100), "100 or more": (100, np.inf)}
+def shuffled_blocks(name: str, count: int, blocks: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Large matrices and their log-permanents: independent blocks, with their rows and columns shuffled."""
+    n, rng = blocks * size, np.random.default_rng(SEED)
+    pieces = draw(name, count * blocks, size, SEED)
+    inside = np.eye(blocks, dtype=bool)[:, None, :, None]
+    logits = np.where(inside, pieces.reshape(count, blocks, size, 1, size), -np.inf).reshape(count, n, n)
+    shuffled = logits[:, rng.permutation(n)][:, :, rng.permutation(n)]
+    return shuffled, true_log_permanent(pieces).reshape(count, blocks).sum(1)
+
+
+def large_matrices(n: int, count: int) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """For each family, `count` matrices and their log-permanents. A whole matrix is repeated, since its truth is slow."""
+    found = {f"blocks of `{name}`": shuffled_blocks(name, count, n // 10, 10) for name in ("planted", "snapshots")}
+    for name in ("normal x3", "normal x10", "trained"):
+        logits = draw_scene(name, 1, n).logits
+        found[f"`{name}`"] = logits.repeat(count, 0), true_log_permanent(logits).repeat(count)
+    return found
+
+
+def coverage_when_large(sizes: list[int], count: int, samples: list[int]) -> tuple[str, str]:
+    """By family with the most samples, and by the effective sample size over all runs."""
+    by_family, runs = [], []
+    for n in sizes:
+        for name, (logits, truth) in large_matrices(n, count).items():
+            for num_samples in samples:
+                with warnings.catch_warnings(action="ignore", category=jaxperm.ConvergenceWarning):
+                    result = jaxperm.log_permanent_sampled(jax.random.key(0), logits, num_samples, from_logits=True)
+                value, error, effective = map(np.asarray, result)
+                is_covered = np.abs(value - truth) <= 2 * error
+                runs.append([is_covered, effective])
+            typical_error = np.sqrt(np.mean((value - truth) ** 2))
+            by_family.append([name, n, f"{typical_error:.2f}", f"{np.median(error):.2f}", f"{is_covered.mean():.0%}"])
+
+    covered, effective = np.concatenate(runs, axis=1)
+    ranges = {"below 3": (0, 3), "3 to 10": (3, 10), "10 to 100": (10, 100), "100 or more": (100, np.inf)}
     groups = {name: covered[(low <= effective) & (effective < high)] for name, (low, high) in ranges.items()}
-    rows = [[name, len(group), f"{group.mean():.0%}"] for name, group in groups.items() if len(group)]
-    return table(["Effective samples", "Runs", "Within ±2 standard errors"], rows)
+    by_effective = [[name, len(group), f"{group.mean():.0%}"] for name, group in groups.items() if len(group)]
+    return (
+        table(["Family", "n", "Typical error", "Median standard error", "Within ±2 standard errors"], by_family),
+        table(["Effective samples", "Runs", "Within ±2 standard errors"], by_effective),
+    )
 
 
 def main() -> None:
@@ -86,8 +110,10 @@ def main() -> None:
         "coverage",
         coverage([5], 4, 1) if arguments.quick else coverage([8, 20], 20, 25),
     )
-    starved = coverage_when_starved(2, 3, 2) if arguments.quick else coverage_when_starved(10, 14, 100)
-    report(arguments.docs, "error-bars.md", "starved", starved)
+    sizes, count, samples = ([10], 2, [16]) if arguments.quick else ([100, 200], 60, [64, 256, 1024])
+    by_family, by_effective_samples = coverage_when_large(sizes, count, samples)
+    report(arguments.docs, "error-bars.md", "large", by_family)
+    report(arguments.docs, "error-bars.md", "starved", by_effective_samples)
 
 
 if __name__ == "__main__":

@@ -23,6 +23,7 @@ PAGES = {
     "methods": "which-method.md",
     "reliability": "error-bars.md",
     "coverage": "error-bars.md",
+    "sampled": "likelihood.md",
     "stress": "numerics.md",
 }
 

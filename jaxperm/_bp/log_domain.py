@@ -50,10 +50,10 @@ def log_beliefs(problem: Problem, config: Config) -> tuple[Edges, Array]:
 @compiled
 def _settle_and_read_out(problem: Problem, point: FixedPoint, tol: AnyArray) -> Edges:
     exists = jnp.isfinite(point.value)
-    logits, messages, _ = map_arrays(lambda x: jnp.where(per_matrix(exists, x), x, 0), present(point.rescaled))
+    logits, messages, *_ = map_arrays(lambda x: jnp.where(per_matrix(exists, x), x, 0), present(point.rescaled))
     task = _Task(problem.with_edges(logits), jnp.broadcast_to(tol, problem.batch_shape))
     messages = _settled(None, task, messages)
-    logs, _ = over_items(beliefs_and_duals, len(problem.batch_shape))(task.problem, messages)
+    logs = over_items(_log_beliefs_after_sweep, len(problem.batch_shape))(task.problem, messages)
     failure = nan_unless(~jnp.isnan(point.value), point.value.dtype) - jnp.inf
     return map_arrays(lambda x: jnp.where(per_matrix(exists, x), x, per_matrix(failure, x)), logs)
 
@@ -64,18 +64,12 @@ def _sweep(tile: Problem, messages: Array) -> Array:
     return messages
 
 
-def beliefs_and_duals(
-    tile: Problem, messages: Array, floor: Array | float = _NO_FLOORS.least
-) -> tuple[Edges, tuple[Array, Array]]:
-    """The log-beliefs after a sweep from log v, and the logarithms of the rows' and the columns' normalisers.
-
-    `floor` is the least log(1 − B).
-    """
+def _log_beliefs_after_sweep(tile: Problem, messages: Array) -> Edges:
     rows = normalise(tile, messages, ROWS)
-    row_messages, _ = send(tile, messages, ROWS, Floors(least=floor))
+    row_messages, _ = send(tile, messages, ROWS, _NO_FLOORS)
     cols = normalise(tile, row_messages, COLS)
     pairs = jnp.where(tile.edges.pairs > -jnp.inf, cols.pairs, -jnp.inf)
-    return Edges(pairs, rows.unmatched, cols.unmatched), (rows.normaliser, cols.normaliser)
+    return Edges(pairs, rows.unmatched, cols.unmatched)
 
 
 class _Settling(NamedTuple):

@@ -28,6 +28,7 @@ class Rescaled(NamedTuple):
     logits: Edges
     messages: Array  # (..., n, m) log v for these logits
     offset: Array  # (...,) the sum of the constants
+    normalisers: tuple[Array, Array]  # (..., n) R and (..., m) C for these logits
 
 
 class Reduced(NamedTuple):

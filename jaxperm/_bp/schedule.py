@@ -84,7 +84,7 @@ def _all_pending(problem: Problem, config: Config) -> FixedPoint:
         beliefs=edges,
         weight_gradient=edges,
         messages=edges.pairs,
-        rescaled=Rescaled(edges, edges.pairs, zeros),
+        rescaled=Rescaled(edges, edges.pairs, zeros, (rows, cols)),
         reduced=Reduced(zeros, rows, cols),
     )
 

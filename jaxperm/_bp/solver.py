@@ -249,7 +249,8 @@ def _read_out(task: Task, state: State, outputs: Outputs) -> FixedPoint:
     if outputs.rescaled:
         logits = less_integer_shifts(layout, problem.logits, row_shift, col_shift)
         offset = problem.offset + row_shift.sum(0) + layout.all_lines(col_shift, COLS).sum(0)
-        point = point._replace(rescaled=if_exists(Rescaled(logits, free_energy.log_messages(graph, cols), offset)))
+        rescaled = Rescaled(logits, free_energy.log_messages(graph, cols), offset, (rows.normaliser, cols.normaliser))
+        point = point._replace(rescaled=if_exists(rescaled))
     if outputs.reduced:
         reduced_value = jnp.where(exists, problem.remainder + value, point.value)
         point = point._replace(reduced=Reduced(reduced_value, *(jnp.where(exists, x, 0) for x in problem.shifts)))

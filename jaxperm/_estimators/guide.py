@@ -5,7 +5,6 @@ whether or not it has converged, so it stops early and never warns.
 """
 
 import dataclasses
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,13 +12,10 @@ from jax import Array
 
 from jaxperm._bp.config import check_stopping
 from jaxperm._bp.implicit_diff import fixed_point
-from jaxperm._bp.log_domain import beliefs_and_duals
 from jaxperm._bp.outputs import FixedPoint, Outputs
-from jaxperm._problem.layouts import layout_of, shifted
-from jaxperm._problem.problem import Edges, Problem, per_matrix, present
-from jaxperm._runtime.batching import over_items
+from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, per_matrix, present
 from jaxperm._runtime.compilation import compiled
-from jaxperm._runtime.trees import Tree, map_arrays
+from jaxperm._runtime.trees import map_arrays
 
 # A fraction of 0 guides badly on peaked matrices, and one of 0.7 on points along a line.
 _FRACTION = 0.5
@@ -38,7 +34,7 @@ def find_guide(problem: Problem) -> Guide:
     """For a problem in logits, of any batch shape."""
     problem = _with_guiding_fraction(problem)
     config = check_stopping(_TOL, None, problem.edges.pairs.dtype, (), problem.pattern is not None)
-    return _read_out(problem, fixed_point(problem, config, Outputs(rescaled=True)))
+    return _read_out(problem, fixed_point(problem, config, Outputs(beliefs=True, rescaled=True)))
 
 
 @compiled
@@ -50,28 +46,18 @@ def _with_guiding_fraction(problem: Problem) -> Problem:
 @compiled
 def _read_out(problem: Problem, point: FixedPoint) -> Guide:
     exists = jnp.isfinite(point.value)
+    results = present(point.rescaled), present(point.beliefs)
+    (logits, _, offset, normalisers), beliefs = map_arrays(lambda x: jnp.where(per_matrix(exists, x), x, 0), results)
+    row_duals, col_duals = (jnp.log(jnp.where(exists[..., None], x, 1)) for x in normalisers)
 
-    def zero_unless_exists(tree: Tree) -> Tree:
-        return map_arrays(lambda x: jnp.where(per_matrix(exists, x), x, 0), tree)
-
-    logits, messages, offset = zero_unless_exists(present(point.rescaled))
-    guide: Guide = over_items(_read_out_one, len(problem.batch_shape))(problem.with_edges(logits), messages)
-    log_scale = jnp.where(exists, offset + guide.log_scale, point.value)
-    return Guide(guide.scaled, zero_unless_exists(guide.beliefs), log_scale)
-
-
-def _read_out_one(problem: Problem, messages: Array) -> Guide:
-    """For one matrix whose `messages` are in range."""
-    # The solver's floor under 1 − B keeps the scaled weight of a certain pair in range.
-    log_floor = math.log(jnp.finfo(messages.dtype).eps)
-    log_beliefs, (row_duals, col_duals) = beliefs_and_duals(problem, messages, log_floor)
-    logits = shifted(layout_of(problem), problem.edges, row_duals, col_duals)
-    if not logits.has_slack:
-        never_unmatched = (jnp.full_like(row_duals, -jnp.inf), jnp.full_like(col_duals, -jnp.inf))
-        logits = Edges(logits.pairs, *never_unmatched)
-        log_beliefs = Edges(log_beliefs.pairs, *never_unmatched)
+    pairs = logits.pairs - problem.broadcast(row_duals, ROWS) - problem.broadcast(col_duals, COLS)
+    if logits.has_slack:
+        logits = Edges(pairs, logits.rows - row_duals, logits.cols - col_duals)
+    else:
+        logits = Edges(pairs, jnp.full_like(row_duals, -jnp.inf), jnp.full_like(col_duals, -jnp.inf))
+        beliefs = Edges(beliefs.pairs, jnp.zeros_like(row_duals), jnp.zeros_like(col_duals))
 
     if problem.counts is not None:
         col_duals *= problem.counts.astype(col_duals.dtype)
-    scaled = Problem(logits, True, problem.pattern, counts=problem.counts)
-    return Guide(scaled, map_arrays(jnp.exp, log_beliefs), row_duals.sum() + col_duals.sum())
+    log_scale = jnp.where(exists, offset + row_duals.sum(-1) + col_duals.sum(-1), point.value)
+    return Guide(Problem(logits, True, problem.pattern, counts=problem.counts), beliefs, log_scale)

@@ -53,9 +53,11 @@ def sample_permanent(
         return estimate if tally is None else estimate._replace(marginals=present(estimate.marginals).transposed())
 
     proposal = build_proposal(scaled, beliefs)
+    is_one_filter = isinstance(filters, int) and filters == 1
 
     def add_filter(last: _Sums) -> _Sums:
-        new = run_filter(jax.random.fold_in(key, last.filters), proposal, particles)
+        own_key = key if is_one_filter else jax.random.fold_in(key, last.filters)  # which takes 0.2 s to compile
+        new = run_filter(own_key, proposal, particles)
         log_largest = jnp.maximum(last.log_largest, new.log_weights.max())
         decay = jnp.exp(last.log_largest - log_largest)
         weights = jnp.exp(new.log_weights - log_largest)
