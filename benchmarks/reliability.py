@@ -68,7 +68,7 @@ def shuffled_blocks(name: str, count: int, blocks: int, size: int) -> tuple[np.n
 
 
 def large_matrices(n: int, count: int) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """For each family, `count` matrices and their log-permanents. A whole matrix is repeated, since its truth is slow."""
+    """Matrices and their log-permanents, by family. One without blocks is repeated, since its truth is slow."""
     found = {f"blocks of `{name}`": shuffled_blocks(name, count, n // 10, 10) for name in ("planted", "snapshots")}
     for name in ("normal x3", "normal x10", "trained"):
         logits = draw_scene(name, 1, n).logits

@@ -53,7 +53,7 @@ def _show_values(stacks: dict[str, Array], bethe: Step) -> None:
     sampled = jaxperm.log_permanent_sampled(jax.random.key(0), firsts, from_logits=True)
     exact = jaxperm.log_permanent_exact(firsts, from_logits=True) if n <= _MAX_EXACT_SIZE else None
 
-    print("\nThe log-permanent of the first matrix of each stack")
+    print("\nThe log-permanent of the first matrix of a stack")
     print(f"{'':8}{'log_permanent':>15}{'log_permanent_sampled':>25}{'log_permanent_exact':>23}")
     for k, (name, stack) in enumerate(stacks.items()):
         _, values = bethe(stack)
@@ -76,7 +76,7 @@ def _show_permanents(rng: np.random.Generator, count: int, n: int) -> None:
         times = f"{_milliseconds(ours, stack):10.2f} ms{_milliseconds(plain, stack):11.2f} ms"
         print(f"{name:10}{times}{(~agrees).sum():36,}", flush=True)
     print(f"{'compiling':10}{our_seconds:10.1f} s{plain_seconds:12.1f} s", flush=True)
-    _show_values(stacks, ours)
+    _show_values({name: stacks[name] for name in ("dense", "peaked")}, ours)
 
 
 def _race(title: str, stack: np.ndarray, contestants: dict[str, Callable[[Array], Array]]) -> None:
@@ -110,11 +110,11 @@ def _show_races(rng: np.random.Generator, count: int, n: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m jaxperm", description=__doc__)
-    parser.add_argument("--count", type=int, help="matrices in a stack (default: 1000, and 64 with --races)")
+    parser.add_argument("--count", type=int, help="matrices in a stack (default: 256, and 64 with --races)")
     parser.add_argument("--size", type=int, default=20, help="the side of each matrix (default: 20)")
     parser.add_argument("--races", action="store_true", help="time the set losses and the layer beside their rivals")
     arguments = parser.parse_args()
-    show, default_count = (_show_races, 64) if arguments.races else (_show_permanents, 1000)
+    show, default_count = (_show_races, 64) if arguments.races else (_show_permanents, 256)
     count = default_count if arguments.count is None else arguments.count
     if min(count, arguments.size) < 1:
         parser.error("--count and --size must be at least 1")

@@ -53,7 +53,7 @@ def run_command(folder, *arguments):
 def test_the_command_shows_permanents_outside_the_checkout(tmp_path, quick_compiler):
     output = run_command(tmp_path)
     rows = re.findall(r"^\w+ +(\S+) +(\S+) \+- (\S+) +(\S+)$", output, re.MULTILINE)
-    assert len(rows) == 3
+    assert len(rows) == 2
     for bethe, sampled, error, exact in (map(float, row) for row in rows):
         assert exact - 2.78 < bethe <= exact and abs(sampled - exact) < 4 * error + 0.002
     assert re.search(r"^dense +[\d.]+ ms +[\d.]+ ms +0$", output, re.MULTILINE)  # the plain version agrees

@@ -132,7 +132,8 @@ def log_permanent_corrected(
     """The Bethe log-permanent of each square matrix with a determinant loop correction, in O(n³).
 
     On dense matrices it is within about 0.1/n of the true value. That accuracy is measured, not proved: read
-    `reliable`. The value is differentiable.
+    `reliable`. Where that is false, the value can be tens of nats off, and can jump by a nat between nearly equal
+    matrices, so do not train on it there. The value is differentiable between such jumps.
 
     Args:
         weights: `(..., n, n)` non-negative matrices, or a `Sparse`, BCOO or SciPy matrix, which is made dense. Leading
