@@ -27,7 +27,7 @@ from benchmarks.families import draw
 from benchmarks.truth import MAX_EXACT, true_log_permanent
 
 KINDS = {"dense": "normal", "peaked": "normal x10", "sparse": "planted"}
-COUNTS = {8: 512, 20: 64, 50: 16, 200: 4}
+COUNTS = {8: 512, 20: 64, 50: 8, 200: 2}
 ESTIMATE_COUNT = 2  # `estimate` can take many seconds for each
 MARKERS = "os^D"  # one for each n
 METHODS: dict[str, Callable[[jax.Array], jax.Array]] = {

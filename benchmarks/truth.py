@@ -7,11 +7,11 @@ import jaxperm
 from benchmarks.common import float64
 
 MAX_EXACT = 20
-_SAMPLES = 2**18
+_SAMPLES = 2**16
 
 
 def true_log_permanent(logits: np.ndarray, max_exact: int = MAX_EXACT) -> np.ndarray:
-    """In float64: exact up to `max_exact`, and beyond that from 262,144 samples."""
+    """In float64: exact up to `max_exact`, and beyond that from 65,536 samples."""
     with float64():
         wide = logits.astype(np.float64)
         if logits.shape[-1] <= max_exact:
