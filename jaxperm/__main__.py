@@ -4,6 +4,7 @@ import argparse
 import functools
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ import jaxperm
 from jaxperm import _rivals
 
 _MAX_EXACT_SIZE = 22
+_SHOWN = ("dense", "peaked")  # the stacks whose first matrix gets its true value
 _TOLERANCE = 0.01  # two values of the Bethe log-permanent agree if they are this close
 
 Step = Callable[[Array], Any]
@@ -47,27 +49,26 @@ def _stacks_of_logits(rng: np.random.Generator, count: int, n: int) -> dict[str,
     return {name: jnp.asarray(stack, jnp.float32) for name, stack in stacks.items()}
 
 
-def _show_values(stacks: dict[str, Array], bethe: Step) -> None:
-    firsts = np.stack([np.asarray(stack)[0] for stack in stacks.values()])
+def _show_values(firsts: np.ndarray, bethe: list[Array], sampled: jaxperm.Sampled) -> None:
     n = firsts.shape[-1]
-    sampled = jaxperm.log_permanent_sampled(jax.random.key(0), firsts, from_logits=True)
     exact = jaxperm.log_permanent_exact(firsts, from_logits=True) if n <= _MAX_EXACT_SIZE else None
-
     print("\nThe log-permanent of the first matrix of a stack")
     print(f"{'':8}{'log_permanent':>15}{'log_permanent_sampled':>25}{'log_permanent_exact':>23}")
-    for k, (name, stack) in enumerate(stacks.items()):
-        _, values = bethe(stack)
+    for k, name in enumerate(_SHOWN):
         with_error = f"{sampled.log_permanent[k]:.3f} +- {sampled.standard_error[k]:.3f}"
         truth = "too large" if exact is None else f"{exact[k]:.3f}"
-        print(f"{name:8}{values[0]:15.3f}{with_error:>25}{truth:>23}")
+        print(f"{name:8}{bethe[k][0]:15.3f}{with_error:>25}{truth:>23}")
     print(f"log_permanent is Bethe's approximation, which is at most {n * np.log(2) / 2:.1f} too low at this size.")
 
 
 def _show_permanents(rng: np.random.Generator, count: int, n: int) -> None:
     stacks = _stacks_of_logits(rng, count, n)
     print(f"Compiling for stacks of {count:,} matrices of {n} x {n} ...", flush=True)
-    ours, our_seconds = _compile(jax.vmap(functools.partial(jaxperm.log_permanent, from_logits=True)), stacks["dense"])
-    plain, plain_seconds = _compile(jax.vmap(_rivals.plain_bethe), stacks["dense"])
+    firsts = np.stack([np.asarray(stacks[name])[0] for name in _SHOWN])
+    with ThreadPoolExecutor() as background:  # the sampler compiles meanwhile, and ends before anything is timed
+        sampled = background.submit(jaxperm.log_permanent_sampled, jax.random.key(0), firsts, from_logits=True)
+        ours, our_seconds = _compile(jax.vmap(lambda x: jaxperm.log_permanent(x, from_logits=True)), stacks["dense"])
+        plain, plain_seconds = _compile(jax.vmap(_rivals.plain_bethe), stacks["dense"])
 
     print("\nThe time of vmap(log_permanent) with its gradient, and of the paper's algorithm in plain JAX")
     print(f"{'':10}{'jaxperm':>13}{'plain JAX':>14}{'its values that are NaN or differ':>36}")
@@ -76,7 +77,7 @@ def _show_permanents(rng: np.random.Generator, count: int, n: int) -> None:
         times = f"{_milliseconds(ours, stack):10.2f} ms{_milliseconds(plain, stack):11.2f} ms"
         print(f"{name:10}{times}{(~agrees).sum():36,}", flush=True)
     print(f"{'compiling':10}{our_seconds:10.1f} s{plain_seconds:12.1f} s", flush=True)
-    _show_values({name: stacks[name] for name in ("dense", "peaked")}, ours)
+    _show_values(firsts, [ours(stacks[name])[1] for name in _SHOWN], sampled.result())
 
 
 def _race(title: str, stack: np.ndarray, contestants: dict[str, Callable[[Array], Array]]) -> None:
