@@ -42,10 +42,10 @@ def as_assignment(value: ArrayLike, arguments: Arguments) -> AnyArray:
     return arrays.as_int32(assignment)
 
 
-def for_padded(assignment: AnyArray, padded: Arguments) -> AnyArray:
+def with_padded_rows(assignment: AnyArray, padded: Arguments) -> AnyArray:
     """A column of the padding is masked, and so as wrong as one out of range."""
     n = padded.shape[ROWS]
-    return assignment if assignment.shape[-1] == n else pad(assignment, (n,), UNMATCHED)
+    return assignment if assignment.shape[-1] == n else pad(assignment, (n,), constant_values=UNMATCHED)
 
 
 def unmatch_masked_rows(assignment: AnyArray, row_mask: AnyArray | None) -> Array:
@@ -72,7 +72,7 @@ def require_matching(assignment: AnyArray, arguments: Arguments, padded: Argumen
         return
     with jax.ensure_compile_time_eval():
         # The padded shapes seldom compile, but the message has to speak of the caller's.
-        padded_faults = _find_faults(for_padded(assignment, padded), padded)
+        padded_faults = _find_faults(with_padded_rows(assignment, padded), padded)
         if not any(np.asarray(flags).any() for flags in padded_faults.values()):
             return
         faults = _find_faults(assignment, arguments)

@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxperm._assignment.max_weight import match_tile
-from jaxperm._bp.preconditioning import precondition_by_matching
+from jaxperm._bp.converged.preconditioning import precondition_by_matching
 from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.arithmetic import finite_or_zero
-from jaxperm._problem.arrays import is_readable
+from jaxperm._problem.arrays import is_known_false, is_readable
 from jaxperm._problem.layouts import layout_of
 from jaxperm._problem.problem import ROWS, Edges, Pattern, Problem, nan_unless, present
 from jaxperm._problem.sparse import first_listings
@@ -74,7 +74,7 @@ def kl_divergence(p: Arguments, q: Arguments, p_solver: Solver, q_solver: Solver
         p_solved.problem, q_solved.problem, beliefs, p_solved.value, q_solved.value, _are_comparable(p, q)
     )
     divergence = comparison.divergence
-    if not is_readable(comparison.has_only_in_p) or comparison.has_only_in_p.any():
+    if not is_known_false(comparison.has_only_in_p):
         divergence = _infinite_outside_support(comparison, p_solved.problem)
     return Value(divergence, worse_of(p_solved.status, q_solved.status))
 

@@ -8,7 +8,7 @@ from jax.sharding import Mesh
 from jaxperm._api.gram_blocks import BlockSolver, KernelParameters, ProgressBar
 from jaxperm._api.point_sets import PointSets, as_point_sets, as_unmatched_logit, check_pairing
 from jaxperm._api.similarities import Subkernel
-from jaxperm._bp.config import require_plain_numbers
+from jaxperm._bp.converged.config import require_plain_numbers
 from jaxperm._problem import arrays
 from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.checks import check_fraction

@@ -10,7 +10,7 @@ from jax import Array
 from jaxperm._api.point_sets import as_unmatched_logit, check_pairing, check_points
 from jaxperm._api.similarities import Subkernel, as_arguments, log_similarities
 from jaxperm._api.solve import compute_value
-from jaxperm._bp.config import require_plain_numbers
+from jaxperm._bp.converged.config import require_plain_numbers
 from jaxperm._problem import arrays
 from jaxperm._problem.types import ArrayLike
 from jaxperm._runtime.settings import with_default_settings

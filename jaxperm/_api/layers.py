@@ -15,13 +15,13 @@ from jaxperm._problem.arrays import AnyArray
 from jaxperm._problem.checks import check_arguments
 from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, nan_unless
 from jaxperm._problem.sparse import MatrixLike
+from jaxperm._problem.temperature import over_temperature, with_temperature
 from jaxperm._problem.types import ArrayLike
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.settings import with_default_settings
 from jaxperm._solvers.choice import choose_solver
 from jaxperm._solvers.interface import Solver
 from jaxperm._solvers.running import run
-from jaxperm._solvers.temperature import over_temperature, with_temperature
 
 _SOFT_FRACTION = 0.8
 _MAX_EXACT_SIDE = 4  # of `soft_assignment`
@@ -85,24 +85,19 @@ def soft_assignment(
     arguments.require_room_for_results("soft_assignment")
     temperatures = arrays.as_positive("temperature", temperature, arguments.weights.dtype)
     arrays.broadcast_batches(logits=arguments.batch_shape, temperature=temperatures.shape)
-    solver = choose_solver(arguments, num_sweeps=arrays.as_count("num_sweeps", num_sweeps, 1, 2**31 - 1))
+    num_sweeps = arrays.as_count("num_sweeps", num_sweeps, 1, 2**31 - 1)
     if arguments.pattern is None and col_counts is None and max(arguments.shape) <= _MAX_EXACT_SIDE:
         arguments = dataclasses.replace(arguments, fraction=None)
-        solver = choose_solver(arguments, "exact")
-
-    def compute(solver: Solver, padded: Arguments) -> tuple[Array, AnyArray]:
-        problem = _tempered_problem(padded, temperatures)
-        beliefs, status = solver.beliefs(problem)
-        return padded.publish_beliefs(problem, beliefs), status
-
-    return run(compute, solver, arguments, shapes=arguments.result_shape, reads=temperatures)
+        return _soft_assignment(choose_solver(arguments, "exact"), arguments, temperatures)
+    return _soft_assignment(choose_solver(arguments, num_sweeps=num_sweeps), arguments, temperatures)
 
 
 @compiled
-def _tempered_problem(arguments: Arguments, temperature: AnyArray) -> Problem:
-    """Padding of `finfo.min` stays finite."""
-    most = float(jnp.finfo(temperature.dtype).max)
-    return over_temperature(*with_temperature(arguments, temperature, may_be_zero=False), most)
+def _soft_assignment(solver: Solver, arguments: Arguments, temperature: AnyArray) -> Array:
+    """Neither solver has a status to warn of."""
+    problem = over_temperature(*with_temperature(arguments, temperature, may_be_zero=False))
+    beliefs, _ = solver.beliefs(problem)
+    return arguments.publish_beliefs(problem, beliefs)
 
 
 @with_default_settings

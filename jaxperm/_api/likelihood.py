@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from jaxperm._api.assignments import for_padded, is_matching, times_used, unmatch_masked_rows
+from jaxperm._api.assignments import is_matching, times_used, unmatch_masked_rows, with_padded_rows
 from jaxperm._assignment.primal_dual import UNMATCHED
 from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.arithmetic import HEADROOM, saturated
@@ -28,7 +28,7 @@ _STIRLING_THRESHOLD = 16
 def log_prob(solver: Solver, arguments: Arguments, assignment: AnyArray, as_loss: bool = False) -> Value:
     """-inf for what is no matching. `as_loss` turns the sign, and gives NaN for that."""
     slices, status = solver.sliced(arguments.problem())
-    return Value(_log_prob(as_loss, arguments, slices, for_padded(assignment, arguments)), status)
+    return Value(_log_prob(as_loss, arguments, slices, with_padded_rows(assignment, arguments)), status)
 
 
 @functools.partial(compiled, static_argnums=0)

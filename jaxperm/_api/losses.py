@@ -12,7 +12,7 @@ from jaxperm._api.assignments import as_assignment, require_matching
 from jaxperm._api.likelihood import log_prob
 from jaxperm._api.ranking import mode
 from jaxperm._api.soft_minimum import soft_minimum
-from jaxperm._bp.config import require_plain_numbers
+from jaxperm._bp.converged.config import require_plain_numbers
 from jaxperm._problem import arrays
 from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.checks import check_arguments, check_costs

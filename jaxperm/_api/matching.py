@@ -21,7 +21,7 @@ from jaxperm._api.layers import compute_marginals
 from jaxperm._api.solve import compute_value
 from jaxperm._assignment import k_best
 from jaxperm._assignment.primal_dual import UNMATCHED
-from jaxperm._bp.config import require_plain_numbers
+from jaxperm._bp.converged.config import require_plain_numbers
 from jaxperm._problem import arrays
 from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.arrays import AnyArray

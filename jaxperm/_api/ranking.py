@@ -12,22 +12,13 @@ from jaxperm._assignment.max_weight import best_assignment, magnified
 from jaxperm._assignment.primal_dual import UNMATCHED
 from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.problem import ROWS, Problem, nan_unless
-from jaxperm._problem.status import ALL_COMPUTED
 from jaxperm._runtime.batching import for_each
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.trees import map_arrays
-from jaxperm._solvers.choice import choose_solver
-from jaxperm._solvers.running import run
-
-
-def mode(arguments: Arguments) -> Array:
-    """No solver has a say in it. The default one is given for its padding."""
-    solver = choose_solver(arguments)
-    return run(lambda _, padded: (_mode(padded), ALL_COMPUTED), solver, arguments, shapes=(arguments.shape[ROWS],))
 
 
 @compiled
-def _mode(arguments: Arguments) -> Array:
+def mode(arguments: Arguments) -> Array:
     return best_assignment(arguments.problem())[..., : arguments.shape[ROWS]]
 
 

@@ -7,13 +7,13 @@ A gain is a cost with its sign turned.
 
 from jax import Array
 
-from jaxperm._bp.entropy import change_of_value
+from jaxperm._bp.shared.entropy import change_of_value
 from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.arrays import AnyArray
 from jaxperm._problem.problem import Problem, present
+from jaxperm._problem.temperature import with_temperature
 from jaxperm._runtime.custom_jvp import is_constant, no_tangent, with_custom_jvp
 from jaxperm._solvers.interface import Solver, Value
-from jaxperm._solvers.temperature import with_temperature
 
 
 def soft_minimum(solver: Solver, gains: Arguments, temperature: AnyArray) -> Value:

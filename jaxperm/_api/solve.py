@@ -8,8 +8,8 @@ from typing import NamedTuple, cast
 import jax.numpy as jnp
 from jax import Array
 
-from jaxperm._bp.implicit_diff import fixed_point
-from jaxperm._bp.outputs import Outputs
+from jaxperm._bp.converged.implicit_diff import converge
+from jaxperm._bp.converged.outputs import Outputs
 from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.arrays import AnyArray
 from jaxperm._problem.checks import check_arguments
@@ -233,7 +233,7 @@ def compute_value(solver: Solver, arguments: Arguments) -> Value:
 def _compute_solution(solver: Converged, arguments: Arguments) -> tuple[Solution, AnyArray]:
     """It has no status to warn of, since the caller can read how each matrix ended."""
     problem = arguments.problem()
-    point = fixed_point(problem, solver.config, Outputs(beliefs=True, messages=True))
+    point = converge(problem, solver.config, Outputs(beliefs=True, messages=True))
     solution = Solution(
         log_permanent=point.value,
         marginals=arguments.publish_beliefs(problem, present(point.beliefs)),

@@ -267,7 +267,7 @@ def _first_tied_rows(nodes: Array, is_tied: Array, tied_count: Array, sent: Arra
 def _push(excess: Array, parent: Array, capacity: Array) -> Array:
     """What each node sends to its parent: its excess and what it receives, up to the bottleneck on its path."""
 
-    def fixed_point(update: Callable[[Array], Array]) -> Array:
+    def converge(update: Callable[[Array], Array]) -> Array:
         def step(last: _Iterate) -> _Iterate:
             value = update(last.value)
             return _Iterate(value, value != last.value)
@@ -278,10 +278,10 @@ def _push(excess: Array, parent: Array, capacity: Array) -> Array:
     def update_bottleneck(bottleneck: Array) -> Array:
         return jnp.where(excess < 0, -excess, jnp.minimum(capacity, take(bottleneck, parent)))
 
-    bottleneck = fixed_point(update_bottleneck)
+    bottleneck = converge(update_bottleneck)
 
     def update_sent(sent: Array) -> Array:
         received = scatter("add", 0, len(sent), parent, sent)
         return jnp.where(excess < 0, 0, jnp.minimum(excess + received, bottleneck))
 
-    return fixed_point(update_sent)
+    return converge(update_sent)

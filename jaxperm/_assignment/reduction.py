@@ -7,7 +7,8 @@ from jax import Array, lax
 
 from jaxperm._assignment.max_weight import MAX_TRUSTED_DUAL, max_weight_matching
 from jaxperm._problem.arithmetic import finite_or_zero, rounded, subtract_huge
-from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, per_matrix
+from jaxperm._problem.arrays import is_known_false
+from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, exceeds, per_matrix
 from jaxperm._runtime.batching import over_batch
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.loops import only_if
@@ -20,35 +21,32 @@ def reduce_by_duals(problem: Problem) -> tuple[Problem, Array]:
     It has the original's derivatives of every order. A matrix that is invalid or has no matching is left as it is.
     """
     edges, offset = _less_duals(lax.stop_gradient(problem), jnp.array(True), snap=False)
-    return with_values(problem, edges), offset
+    return _with_values(problem, edges), offset
 
 
 @compiled
-def reduce_by_duals_if_large(problem: Problem) -> Problem:
-    """`reduce_by_duals` for the matrices that have a logit large enough to cancel in a sum."""
-    edges, _ = less_duals_where(problem, exceeds(problem, jnp.array(MAX_TRUSTED_DUAL)), snap=False)
-    return with_values(problem, edges)
+def has_large_logit(problem: Problem) -> Array:
+    """Which matrices have one that is large enough to cancel in a sum."""
+    return exceeds(problem, jnp.array(MAX_TRUSTED_DUAL))
 
 
-@compiled
-def exceeds(problem: Problem, limit: Array) -> Array:
-    """Which matrices have a finite logit beyond ±`limit`, which is one number or one for each."""
-    return problem.total(map_arrays(lambda x: (jnp.abs(x) > per_matrix(limit, x)) & (x > -jnp.inf), problem.edges)) > 0
-
-
-@functools.partial(compiled, static_argnames="snap")
-def less_duals_where(problem: Problem, is_wanted: Array, snap: bool) -> tuple[Edges, Array]:
-    """The wanted matrices' logits less their duals, and the offsets, with no derivative. It searches only if any is.
+def reduce_by_duals_where(problem: Problem, is_wanted: Array, snap: bool) -> tuple[Problem, Array | float]:
+    """`reduce_by_duals` for the wanted matrices. It searches only if there is one.
 
     With `snap` the matching gets exactly 0 and no edge more, for a caller that will magnify the rounding.
     """
+    return (problem, 0.0) if is_known_false(is_wanted) else _reduce_where(problem, is_wanted, snap)
 
+
+@functools.partial(compiled, static_argnums=2)
+def _reduce_where(problem: Problem, is_wanted: Array, snap: bool) -> tuple[Problem, Array]:
     def reduce_stack(stack: tuple[Problem, Array]) -> tuple[Edges, Array]:
         problem, is_wanted = stack
         unchanged = problem.edges, jnp.zeros_like(is_wanted, problem.edges.pairs.dtype)
         return only_if(is_wanted.any(), lambda _: _less_duals(problem, is_wanted, snap), unchanged, reads=stack)
 
-    return over_batch(reduce_stack, (lax.stop_gradient(problem), is_wanted), is_wanted.ndim)
+    edges, offset = over_batch(reduce_stack, (lax.stop_gradient(problem), is_wanted), is_wanted.ndim)
+    return _with_values(problem, edges), offset
 
 
 def _less_duals(problem: Problem, is_wanted: Array, snap: bool) -> tuple[Edges, Array]:
@@ -72,7 +70,7 @@ def subtract_shifts(problem: Problem, rows: Array, cols: Array) -> Problem:
     return problem.with_edges(Edges(pairs, edges.rows - rows, edges.cols - cols))
 
 
-def with_values(problem: Problem, values: Edges) -> Problem:
+def _with_values(problem: Problem, values: Edges) -> Problem:
     """With these values as its logits, which keep the derivatives of its own."""
 
     def straight_through(entries: Array, values: Array) -> Array:

@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxperm._bp.config import DEFAULT_TOL, Config, check_config
-from jaxperm._bp.implicit_diff import fixed_point
-from jaxperm._bp.outputs import FixedPoint, Outputs
-from jaxperm._estimators.scaling import scale_by_support, sinkhorn
+from jaxperm._bp.converged.config import DEFAULT_TOL, Config, check_config
+from jaxperm._bp.converged.implicit_diff import converge
+from jaxperm._bp.converged.outputs import FixedPoint, Outputs
+from jaxperm._estimators.scaling import scale_by_sinkhorn, scale_by_support
 from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.checks import check_arguments
 from jaxperm._problem.diagnostics import warn_if_unconverged
@@ -56,7 +56,7 @@ def bethe_and_bounds(arguments: Arguments, config: Config, outputs: Outputs) -> 
         listed = arguments.problem()
         dense_init = listed.scatter(jnp.broadcast_to(config.init, listed.edges.pairs.shape), 0)
         config = dataclasses.replace(config, init=dense_init)
-    point = fixed_point(problem, config, outputs)
+    point = converge(problem, config, outputs)
     return point, _enclose_each(problem, point.value, point.residual)
 
 
@@ -69,7 +69,7 @@ def _enclose(problem: Problem, bethe: Array, residual: Array) -> Enclosure:
     """For one square matrix, with its Bethe value and the residual at which belief propagation stopped."""
     scaled, support, best = scale_by_support(problem)
     weights = scaled.weights.pairs
-    stochastic, shift = sinkhorn(scaled.weights)
+    stochastic, shift = scale_by_sinkhorn(scaled.weights)
     same_block = support.blocks[ROWS][:, None] == support.blocks[ROWS]
 
     # These hold whatever belief propagation did.

@@ -4,7 +4,7 @@ With B the beliefs, each block of more than one row adds
 
     ½ log 2π − ½ [log|τ| + Σ log|1 − 2B| − 2 Σ log(1 − B)]
 
-where τ is the determinant of the block's Laplacian, that of `_bp/laplacian.py`, less one row and column.
+where τ is the determinant of the block's Laplacian, that of `_bp/converged/laplacian.py`, less one row and column.
 """
 
 import functools
@@ -15,11 +15,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxperm._assignment.dulmage_mendelsohn import decompose
-from jaxperm._bp.config import DEFAULT_TOL, check_config
-from jaxperm._bp.laplacian import build_laplacian
-from jaxperm._bp.linear_response import Curvature, find_curvature
-from jaxperm._bp.outputs import FixedPoint, Outputs
+from jaxperm._bp.converged.config import DEFAULT_TOL, check_config
+from jaxperm._bp.converged.laplacian import build_laplacian
+from jaxperm._bp.converged.linear_response import Curvature, find_curvature
+from jaxperm._bp.converged.outputs import FixedPoint, Outputs
 from jaxperm._estimators.bounds import Enclosure, bethe_and_bounds
+from jaxperm._problem.arithmetic import matmul
 from jaxperm._problem.checks import check_arguments
 from jaxperm._problem.diagnostics import warn_if_unconverged
 from jaxperm._problem.layouts import Dense
@@ -105,12 +106,12 @@ def _is_near_gaussian(beliefs: Array, correction: Array, same_block: Array, is_f
     block_size = same_block.sum(1, dtype=beliefs.dtype)
     share = jnp.where(block_size > 1, 1 / block_size, 0)  # sums to 1 over each block
     # Its eigenvalues are the squares of B's singular values, without each block's first, which is 1.
-    mixing = jnp.matmul(beliefs, beliefs.T, precision=lax.Precision.HIGHEST) - same_block / block_size
+    mixing = matmul(beliefs, beliefs.T) - same_block / block_size
     uniform_correction = (share * jnp.log(2 * math.pi * block_size / math.e)).sum() / 2
     risk = (share**2).sum() * (1 + jnp.trace(mixing) + 4 * (correction - uniform_correction))
 
     for _ in range(3):
-        mixing = jnp.matmul(mixing, mixing, precision=lax.Precision.HIGHEST)
+        mixing = matmul(mixing, mixing)
     is_mixed = (mixing**2).sum() < _MAX_SLOW_MODE**16  # the sum of the eigenvalues' 16th powers
 
     # Bethe has a hard assignment or a tie in every block of two, and in a block of one that is not forced.

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxperm._bp.config import check_stopping
-from jaxperm._bp.implicit_diff import fixed_point
-from jaxperm._bp.outputs import FixedPoint, Outputs
+from jaxperm._bp.converged.config import check_stopping
+from jaxperm._bp.converged.implicit_diff import converge
+from jaxperm._bp.converged.outputs import FixedPoint, Outputs
 from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, per_matrix, present
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.trees import map_arrays
@@ -34,7 +34,7 @@ def find_guide(problem: Problem) -> Guide:
     """For a problem in logits, of any batch shape."""
     problem = _with_guiding_fraction(problem)
     config = check_stopping(_TOL, None, problem.edges.pairs.dtype, (), problem.pattern is not None)
-    return _read_out(problem, fixed_point(problem, config, Outputs(beliefs=True, rescaled=True)))
+    return _read_out(problem, converge(problem, config, Outputs(beliefs=True, rescaled=True)))
 
 
 @compiled

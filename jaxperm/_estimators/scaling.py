@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxperm._assignment.max_weight import MaxWeightMatching, max_weight_matching
-from jaxperm._bp.preconditioning import Preconditioned
+from jaxperm._bp.converged.preconditioning import Preconditioned
 from jaxperm._estimators.support import find_support
-from jaxperm._problem.arithmetic import rounded, saturated
+from jaxperm._problem.arithmetic import matmul, rounded, saturated
 from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, is_zero, nan_unless
 from jaxperm._runtime.batching import call_per_item
 from jaxperm._runtime.loops import all_of
@@ -116,7 +116,7 @@ def _differentiable(problem: Problem, logits: Edges, shifts: Edges, best: MaxWei
     return Scaled(map_arrays(weight, problem.edges, logits, shifts), offset)
 
 
-def sinkhorn(weights: Edges) -> tuple[Edges, Array]:
+def scale_by_sinkhorn(weights: Edges) -> tuple[Edges, Array]:
     """Scale one matrix until its columns sum to 1 and its rows nearly do. Also what that takes from the log-permanent.
 
     The number of steps is fixed: no caller needs convergence to be right, only to be tight.
@@ -124,8 +124,8 @@ def sinkhorn(weights: Edges) -> tuple[Edges, Array]:
     full = weights.filled(0)
 
     def step(factors: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        by_row = 1 / (jnp.dot(full.pairs, factors[COLS], precision=lax.Precision.HIGHEST) + full.rows)
-        by_col = 1 / (jnp.dot(by_row, full.pairs, precision=lax.Precision.HIGHEST) + full.cols)
+        by_row = 1 / (matmul(full.pairs, factors[COLS]) + full.rows)
+        by_col = 1 / (matmul(by_row, full.pairs) + full.cols)
         return (by_row, by_col), None
 
     ones = jnp.ones_like(full.pairs[:, 0]), jnp.ones_like(full.pairs[0])

@@ -12,7 +12,7 @@ from jaxperm._assignment.dulmage_mendelsohn import OPEN
 from jaxperm._assignment.exchange_graph import exchange_costs, shortest_paths
 from jaxperm._assignment.max_weight import MaxWeightMatching
 from jaxperm._assignment.primal_dual import of_mate
-from jaxperm._bp.preconditioning import Preconditioned, precondition_by_matching
+from jaxperm._bp.converged.preconditioning import Preconditioned, precondition_by_matching
 from jaxperm._problem.layouts import Dense, shifted
 from jaxperm._problem.problem import COLS, ROWS, Edges
 from jaxperm._runtime.trees import map_arrays

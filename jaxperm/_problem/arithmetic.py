@@ -37,6 +37,11 @@ def add_up(terms: Array, axis: int = 0) -> Array:
     return jnp.einsum("ij,ijl->il", jnp.ones(terms.shape[:2], terms.dtype), terms, precision=highest)
 
 
+def matmul(left: Array, right: Array) -> Array:
+    """At full precision. An accelerator would else round the factors."""
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
 def finite_or_zero(x: Array) -> Array:
     return jnp.where(jnp.abs(x) < jnp.inf, x, 0)
 
@@ -47,14 +52,6 @@ def saturated(x: Array) -> Array:
     A sum of finite logits must stay finite, since -inf says that no matching exists.
     """
     return jnp.clip(x, jnp.finfo(x.dtype).min, jnp.finfo(x.dtype).max)
-
-
-def divide_within(x: Array, divisor: Array, limit: float) -> Array:
-    """`x / divisor`, held within ±`limit` where x is finite. Beyond that its derivatives are 0."""
-    fixed = lax.stop_gradient(x)
-    is_inside = ~(jnp.abs(fixed / lax.stop_gradient(divisor)) >= limit)
-    outside = jnp.where(jnp.isfinite(fixed), jnp.copysign(limit, fixed), fixed)
-    return jnp.where(is_inside, jnp.where(is_inside, x, 0) / divisor, outside)
 
 
 def rounded(x: Array) -> Array:

@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxperm._problem.problem import safe_log
+from jaxperm._runtime.compilation import is_eager
+from jaxperm._runtime.loops import all_of
 
 AnyArray: TypeAlias = Array | np.ndarray
 
@@ -20,6 +22,13 @@ def is_traced(*trees: object) -> bool:
 def is_readable(*trees: object) -> bool:
     """Whether this process can look at the values: they are not traced, and no other host holds a part."""
     return not is_traced(trees) and all(getattr(leaf, "is_fully_addressable", True) for leaf in jax.tree.leaves(trees))
+
+
+def is_known_false(flags: Array) -> bool:
+    """Whether the host can see that no flag is set, in a stack or under a plain `vmap`. It can then skip a stage."""
+    if is_traced(flags) and is_eager():
+        flags = ~all_of(~flags)
+    return is_readable(flags) and not np.asarray(flags).any()
 
 
 def as_array(name: str, value: object) -> AnyArray:

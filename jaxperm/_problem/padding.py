@@ -12,6 +12,7 @@ from jaxperm._problem import arrays
 from jaxperm._problem.arguments import SIDE_OF_FIELD, Arguments
 from jaxperm._problem.arrays import AnyArray
 from jaxperm._problem.problem import COLS, ROWS, Pattern
+from jaxperm._runtime.compilation import is_eager
 
 # Up to these sizes a call is mostly overhead, so padding costs little. Larger stacks seldom change their shape.
 _LEAST_SIDE = 32
@@ -28,7 +29,7 @@ def pad_if_small(given: Arguments, *others: object) -> Arguments:
 
     is_movable = all(_is_movable(array) for array in jax.tree.leaves((given, others)))
     is_checked = given.listing is None or given.listing.is_checked
-    if is_movable and is_checked and _is_small(given, shape, pair_shape):
+    if is_movable and is_checked and _is_small(given, shape, pair_shape) and is_eager():
         return _pad_arguments(given, shape, pair_shape)
     return given
 
@@ -54,18 +55,18 @@ def _bucket(size: int, least: int) -> int:
 
 def _pad_arguments(given: Arguments, shape: tuple[int, int], pair_shape: tuple[int, ...]) -> Arguments:
     """The new rows and columns are masked, so the result always has both masks."""
-    fields: dict[str, Any] = {"weights": pad(given.weights, pair_shape, given.absent)}
+    fields: dict[str, Any] = {"weights": pad(given.weights, pair_shape, constant_values=given.absent)}
     for name, side in SIDE_OF_FIELD.items():
         line = getattr(given, name)
         if line is None and name in ("row_mask", "col_mask"):
             line = True
         if line is not None:
             line = np.broadcast_to(line, (*given.batch_shape, given.shape[side]))
-            fields[name] = pad(line, (shape[side],), 0)
+            fields[name] = pad(line, (shape[side],))
 
     if given.pattern is not None:
-        rows = pad(given.pattern.rows, pair_shape, -1)
-        cols = pad(given.pattern.cols, pair_shape, -1)
+        rows = pad(given.pattern.rows, pair_shape, constant_values=-1)
+        cols = pad(given.pattern.cols, pair_shape, constant_values=-1)
         # An index that was out of range must stay so in the larger shape.
         rows = np.where(rows < given.shape[ROWS], rows, -1)
         cols = np.where(cols < given.shape[COLS], cols, -1)
@@ -73,30 +74,18 @@ def _pad_arguments(given: Arguments, shape: tuple[int, int], pair_shape: tuple[i
     return dataclasses.replace(given, **fields)
 
 
-def pad(array: AnyArray, shape: tuple[int, ...], fill: float) -> np.ndarray:
-    array = np.asarray(array)
-    return np.pad(array, _pad_widths(array, shape), constant_values=fill)
-
-
-def pad_with_edge(array: AnyArray, shape: tuple[int, ...]) -> np.ndarray:
-    array = np.asarray(array)
-    return np.pad(array, _pad_widths(array, shape), mode="edge")
-
-
-def _pad_widths(array: np.ndarray, shape: tuple[int, ...]) -> list[tuple[int, int]]:
-    """What `np.pad` must append to give the last axes this shape."""
+def pad(array: AnyArray, shape: tuple[int, ...], **how: Any) -> np.ndarray:
+    """Append to the last axes until they have this shape. The keywords are those of `np.pad`."""
     batch_ndim = array.ndim - len(shape)
     widths = [(0, wanted - size) for wanted, size in zip(shape, array.shape[batch_ndim:], strict=True)]
-    return [(0, 0)] * batch_ndim + widths
+    padded: np.ndarray = np.pad(np.asarray(array), [(0, 0)] * batch_ndim + widths, **how)
+    return padded
 
 
 def crop(array: Array, shape: tuple[int, ...]) -> Array:
     """On the host, since slicing on the device compiles a program for each shape."""
     if not shape or array.shape[-len(shape) :] == shape:
         return array
-    batch_ndim = array.ndim - len(shape)
-    window = (slice(None),) * batch_ndim + tuple(slice(size) for size in shape)
-    if not arrays.is_readable(array):
-        return array[window]
+    window: Any = (..., *map(slice, shape))
     cropped: Array = jax.device_put(np.asarray(array)[window])
     return cropped

@@ -267,3 +267,8 @@ def log_or_zero(x: Array) -> Array:
 def nan_unless(valid: Array, dtype: DTypeLike) -> Array:
     """0 where `valid`, else NaN. A constant NaN would trip `jax_debug_nans` on valid input."""
     return 0 / valid.astype(dtype)
+
+
+def exceeds(problem: Problem, limit: Array) -> Array:
+    """Which matrices have a finite logit beyond ±`limit`, which is one number or one for each."""
+    return problem.total(map_arrays(lambda x: (jnp.abs(x) > per_matrix(limit, x)) & (x > -jnp.inf), problem.edges)) > 0

@@ -47,15 +47,24 @@ def over_batch(function: Callable[[Inputs], Outputs], inputs: Inputs, ndim: int)
             outputs = function(stack) if count else _zero_outputs(function, stack, 1)
         return map_arrays(lambda x: x.reshape((*shape, *x.shape[1:])), outputs)
 
-    @jax.custom_batching.custom_vmap
-    def call(inputs: Inputs) -> Outputs:
-        return on_each_device(merged, inputs, ndim)
+    return with_vmap_as_stack(
+        lambda inputs: on_each_device(merged, inputs, ndim),
+        lambda inputs: over_batch(function, inputs, ndim + 1),
+        inputs,
+    )
+
+
+def with_vmap_as_stack(
+    function: Callable[[Inputs], Outputs], if_mapped: Callable[[Inputs], Outputs], inputs: Inputs
+) -> Outputs:
+    """`function(inputs)`. Under `vmap` it is `if_mapped` instead, which gets the mapped axis first on every array."""
+    call = jax.custom_batching.custom_vmap(function)
 
     @call.def_vmap
     @with_default_settings
     def add_axis(size: int, is_mapped: list[object], inputs: Inputs) -> tuple[Outputs, object]:
         inputs = map_arrays(lambda x, has: x if has else jnp.broadcast_to(x, (size, *x.shape)), inputs, is_mapped[0])
-        outputs = over_batch(function, inputs, ndim + 1)
+        outputs = if_mapped(inputs)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     outputs: Outputs = call(inputs)

@@ -26,10 +26,9 @@ _programs: list[Any] = []  # JAX has no public type with `clear_cache`
 _foreign_kernels = 0  # those that dropping our programs left in place
 
 
-def is_eager(*trees: object) -> bool:
-    """Whether the values are concrete, and no program is being traced: under `jit` even a constant's copy is traced."""
-    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-    return not is_traced and not isinstance(jax.device_put(np.False_), jax.core.Tracer)
+def is_eager() -> bool:
+    """Whether no program is being traced. Under `jit` even a constant's copy is traced, but not under `vmap` alone."""
+    return not isinstance(jax.device_put(np.False_), jax.core.Tracer)
 
 
 def compiled(

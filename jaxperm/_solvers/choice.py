@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxperm._bp.config import Config, check_config
+from jaxperm._bp.converged.config import Config, check_config
 from jaxperm._problem import arrays
 from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.arrays import AnyArray

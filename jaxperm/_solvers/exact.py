@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -30,8 +29,6 @@ MAX_EXACT_SIZE = 26
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Exact(Solver):
-    may_pad: ClassVar[bool] = False  # each padded line would double its cost
-
     copies: int = 0  # it repeats the columns: the most that the counts of a matrix add up to, or 0 without counts
 
     def value(self, problem: Problem) -> Value:

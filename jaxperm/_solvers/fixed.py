@@ -5,8 +5,9 @@ import dataclasses
 import jax
 from jax import Array
 
-from jaxperm._bp import fixed_sweeps, fixed_temperature, fixed_value
-from jaxperm._bp.entropy import bethe_entropy
+from jaxperm._bp.fixed.beliefs import beliefs_after
+from jaxperm._bp.fixed.value import values_after, values_and_beliefs_after
+from jaxperm._bp.shared.entropy import bethe_entropy
 from jaxperm._problem.arrays import AnyArray
 from jaxperm._problem.problem import Edges, Problem
 from jaxperm._problem.status import ALL_COMPUTED
@@ -19,29 +20,25 @@ class FixedSweeps(Solver):
     num_sweeps: int
 
     def value(self, problem: Problem) -> Value:
-        return Value(fixed_value.values_after(self.num_sweeps, problem.in_logits()).value, ALL_COMPUTED)
+        return Value(values_after(self.num_sweeps, problem.in_logits(), None).value, ALL_COMPUTED)
 
     def beliefs(self, problem: Problem) -> tuple[Edges, AnyArray]:
-        return fixed_sweeps.beliefs_after(problem, self.num_sweeps), ALL_COMPUTED
+        return beliefs_after(problem, self.num_sweeps), ALL_COMPUTED
 
     def optimum(self, problem: Problem) -> Optimum:
-        values, beliefs = fixed_value.values_and_beliefs_after(self.num_sweeps, problem.in_logits())
+        values, beliefs = values_and_beliefs_after(self.num_sweeps, problem.in_logits(), None)
         return Optimum(values.value, beliefs, ALL_COMPUTED)
 
-    def optimum_and_entropy(self, problem: Problem) -> tuple[Optimum, Array]:
-        optimum = self.optimum(problem)
-        return optimum, bethe_entropy(problem, optimum.beliefs)
-
     def log_beliefs(self, problem: Problem) -> tuple[Edges, AnyArray]:
-        return fixed_sweeps.beliefs_after(problem, self.num_sweeps, True), ALL_COMPUTED
+        return beliefs_after(problem, self.num_sweeps, True), ALL_COMPUTED
 
     def reduced(self, problem: Problem, with_beliefs: bool = False) -> Reduced:
         if with_beliefs:
-            values, beliefs = fixed_value.values_and_beliefs_after(self.num_sweeps, problem)
+            values, beliefs = values_and_beliefs_after(self.num_sweeps, problem, None)
         else:
-            values, beliefs = fixed_value.values_after(self.num_sweeps, problem), None
+            values, beliefs = values_after(self.num_sweeps, problem, None), None
         return Reduced(problem.with_edges(values.scaled_logits), values.scaled_value, beliefs, ALL_COMPUTED)
 
     def tempered(self, gains: Problem, temperature: Array, with_beliefs: bool, with_entropy: bool) -> Tempered:
-        value, beliefs = fixed_temperature.tempered_after(self.num_sweeps, gains, temperature)
-        return Tempered(value, beliefs, bethe_entropy(gains, beliefs) if with_entropy else None, ALL_COMPUTED)
+        values, beliefs = values_and_beliefs_after(self.num_sweeps, gains, temperature)
+        return Tempered(values.value, beliefs, bethe_entropy(gains, beliefs) if with_entropy else None, ALL_COMPUTED)

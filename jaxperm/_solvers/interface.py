@@ -1,22 +1,22 @@
 """What every solver gives. The value is the log-partition function, and the beliefs are its gradient in the logits.
 
 A solver is a frozen dataclass and a pytree, which holds only its own options. Each method takes a problem of any batch
-shape, and its real results are differentiable. A new solver needs the abstract methods, and an entry in the table of
+shape, and its real results are differentiable. A new solver needs `optimum`, and an entry in the table of
 `choice.py`. It must itself give -inf and beliefs of 0 where it finds no matching, and NaN for an invalid traced entry.
-Unless it turns `may_pad` off, a small concrete problem reaches it with masked lines, and so with slack.
 """
 
 import abc
-from typing import ClassVar, NamedTuple, Self
+from typing import NamedTuple
 
 from jax import Array
 
-from jaxperm._assignment.reduction import reduce_by_duals_if_large
+from jaxperm._assignment.reduction import has_large_logit, reduce_by_duals_where
+from jaxperm._bp.shared.entropy import bethe_entropy
 from jaxperm._estimators.draws import approximate_draws
-from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.arrays import AnyArray
-from jaxperm._problem.problem import Edges, Problem
-from jaxperm._solvers.temperature import divide_after_duals
+from jaxperm._problem.problem import Edges, Problem, safe_log
+from jaxperm._problem.temperature import over_temperature, would_overflow
+from jaxperm._runtime.trees import map_arrays
 
 Slices = list[tuple[Problem, Array]]  # see `Solver.sliced`
 
@@ -49,19 +49,19 @@ class Tempered(NamedTuple):
 
 
 class Solver(abc.ABC):
-    may_pad: ClassVar[bool] = True  # whether masked lines cost so little that small input is padded outside `jit`
-
     @abc.abstractmethod
     def optimum(self, problem: Problem) -> Optimum:
         """The value and the beliefs."""
 
-    @abc.abstractmethod
     def optimum_and_entropy(self, problem: Problem) -> tuple[Optimum, Array]:
         """For a problem in logits. The entropy is the value less the expected logit, in a form that does not cancel."""
+        optimum = self.optimum(problem)
+        return optimum, bethe_entropy(problem, optimum.beliefs)
 
-    @abc.abstractmethod
     def log_beliefs(self, problem: Problem) -> tuple[Edges, AnyArray]:
-        """For a problem in logits, with the status."""
+        """For a problem in logits, with the status. A solver overrides this to reach beliefs that underflow."""
+        beliefs, status = self.beliefs(problem)
+        return map_arrays(safe_log, beliefs), status
 
     def value(self, problem: Problem) -> Value:
         """Where it is cheaper alone, a solver overrides this."""
@@ -75,7 +75,7 @@ class Solver(abc.ABC):
 
     def reduced(self, problem: Problem, with_beliefs: bool = False) -> Reduced:
         """The same distribution, with logits that can be subtracted from their value without losing digits."""
-        problem = reduce_by_duals_if_large(problem)
+        problem, _ = reduce_by_duals_where(problem, has_large_logit(problem), snap=False)
         if with_beliefs:
             return Reduced(problem, *self.optimum(problem))
         value, status = self.value(problem)
@@ -91,7 +91,8 @@ class Solver(abc.ABC):
 
     def tempered(self, gains: Problem, temperature: Array, with_beliefs: bool, with_entropy: bool) -> Tempered:
         """For a `(...,)` temperature, however low."""
-        problem, offset = divide_after_duals(gains, temperature)
+        gains, offset = reduce_by_duals_where(gains, would_overflow(gains, temperature), snap=True)
+        problem = over_temperature(gains, temperature)
         beliefs, entropy = None, None
         if with_entropy:
             (value, beliefs, status), entropy = self.optimum_and_entropy(problem)
@@ -104,7 +105,3 @@ class Solver(abc.ABC):
     def draw(self, key: Array, problem: Problem, count: int) -> Array:
         """`(..., count, n)` random assignments, for a dense problem in logits."""
         return approximate_draws(key, problem, count)
-
-    def for_padded(self, given: Arguments, padded: Arguments) -> Self:
-        """The solver that gives for `padded` what this one gives for the arguments as given."""
-        return self

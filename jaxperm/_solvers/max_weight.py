@@ -8,8 +8,7 @@ from jax import Array
 
 from jaxperm._assignment.max_weight import magnified, max_weight_matching
 from jaxperm._problem.arithmetic import saturated
-from jaxperm._problem.arrays import AnyArray
-from jaxperm._problem.problem import COLS, Edges, Problem, nan_unless, per_matrix, safe_log
+from jaxperm._problem.problem import COLS, Edges, Problem, nan_unless, per_matrix
 from jaxperm._problem.status import ALL_COMPUTED
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.trees import map_arrays
@@ -25,9 +24,6 @@ class MaxWeight(Solver):
     def optimum_and_entropy(self, problem: Problem) -> tuple[Optimum, Array]:
         optimum = self.optimum(problem)
         return optimum, jnp.zeros_like(optimum.value)
-
-    def log_beliefs(self, problem: Problem) -> tuple[Edges, AnyArray]:
-        return map_arrays(safe_log, self.optimum(problem).beliefs), ALL_COMPUTED
 
     def tempered(self, gains: Problem, temperature: Array, with_beliefs: bool, with_entropy: bool) -> Tempered:
         (value, beliefs, status), entropy = self.optimum_and_entropy(gains)

@@ -1,14 +1,17 @@
-"""The wrapper through which a public function reaches its solver. Under `jit` it does nothing but call."""
+"""How a public function reaches its solver."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import TypeVar
 
 import jax
 
+from jaxperm._bp.converged.eager import pad_matrices
 from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.arrays import AnyArray
 from jaxperm._problem.diagnostics import warn_if_unconverged
-from jaxperm._problem.padding import crop, pad_if_small
+from jaxperm._problem.padding import crop
+from jaxperm._solvers.converged import Converged
 from jaxperm._solvers.interface import Solver
 
 Result = TypeVar("Result")
@@ -23,14 +26,13 @@ def run(
     shapes: object = (),
     reads: object = None,
 ) -> Result:
-    """Pad small concrete arguments to one of a few shapes, compute a result and its status, crop, and warn.
+    """Compute a result and its status, and warn if that is concrete and bad.
 
-    `shapes` is a tree like the result, with each array's shape for one matrix as the caller gave it. `reads` are the
-    other arrays that `compute` closes over: if one is traced, nothing is padded.
+    The converged solver may get padded matrices: see `eager.py`. The result is then cropped to `shapes`, which is a
+    tree of each array's shape for one matrix. `reads` are the other arrays that `compute` closes over.
     """
-    padded = pad_if_small(arguments, solver, reads) if solver.may_pad else arguments
-    if padded is arguments:
+    if not isinstance(solver, Converged):
         return warn_if_unconverged(*compute(solver, arguments))
-    result, status = compute(solver.for_padded(arguments, padded), padded)
-    cropped: Result = jax.tree.map(crop, result, shapes)
-    return warn_if_unconverged(cropped, status)
+    padded, config = pad_matrices(arguments, solver.config, reads)
+    result, status = compute(dataclasses.replace(solver, config=config), padded)
+    return warn_if_unconverged(result if padded is arguments else jax.tree.map(crop, result, shapes), status)

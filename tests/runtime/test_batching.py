@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxperm
-from jaxperm._bp import solver
+from jaxperm._bp.converged import solver
 from jaxperm._problem import layouts
 from jaxperm._runtime import compilation
 from tests import reference

@@ -15,7 +15,7 @@ from jaxperm._problem import layouts
 from jaxperm._runtime import continuous_batching
 from jaxperm._runtime.settings import with_default_settings
 from tests import reference
-from tests.bp import test_solver
+from tests.bp.converged import test_solver
 from tests.runtime.test_batching import assert_same_solutions, solve
 
 pytestmark = pytest.mark.slow

@@ -42,6 +42,7 @@ from jaxperm._estimators.estimate.states import (
 )
 from jaxperm._estimators.estimate.steps import Steps
 from jaxperm._estimators.estimate.xla import gather, slice_at
+from jaxperm._problem.arithmetic import matmul
 from jaxperm._runtime.loops import select, while_loop
 from jaxperm._runtime.trees import map_arrays
 
@@ -211,7 +212,7 @@ def _step_backward(constants: _Constants, tape: Record, last: _Backward) -> _Bac
 
     # A line is free after the step if it was free before, and the choice spared it.
     was_used = (record.used_lines >> np.arange(LINES_PER_STEP, dtype=np.uint8)[:, None]) & 1  # (lines, width)
-    flows_if_free = jnp.matmul(1 - was_used.astype(flows.dtype), flows.T, precision=lax.Precision.HIGHEST)
+    flows_if_free = matmul(1 - was_used.astype(flows.dtype), flows.T)
     free_probability = (flows_if_free * SPARES_LINE).sum(1)
 
     run = last.run._replace(

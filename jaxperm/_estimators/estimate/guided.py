@@ -8,18 +8,18 @@ from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxperm._bp.config import check_stopping
-from jaxperm._bp.implicit_diff import fixed_point
-from jaxperm._bp.outputs import Outputs
+from jaxperm._bp.converged.config import check_stopping
+from jaxperm._bp.converged.implicit_diff import converge
+from jaxperm._bp.converged.outputs import Outputs
 from jaxperm._estimators.estimate.dispatch import estimate_one
 from jaxperm._estimators.estimate.frontier import TAPE_BYTES
 from jaxperm._estimators.guide import Guide, find_guide
 from jaxperm._estimators.random_estimate import RandomEstimate, estimate_each, with_marginals_as_gradient
+from jaxperm._problem.arrays import is_known_false
 from jaxperm._problem.problem import Problem, nan_unless, per_matrix, present
-from jaxperm._runtime.compilation import compiled, is_eager
+from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.custom_jvp import with_transpose
 from jaxperm._runtime.loops import all_of, only_if
 from jaxperm._runtime.settings import with_default_settings
@@ -34,7 +34,7 @@ _REFUSAL = (
 def _guided_estimate(width: int, key: Array, problem: Problem) -> RandomEstimate:
     """For a problem in logits. Without counts, it must have no more columns than rows."""
     estimate = _estimate_stack(width, key, find_guide(problem))
-    if is_eager(estimate) and not (np.asarray(estimate.standard_error) == np.inf).any():
+    if is_known_false(estimate.standard_error == jnp.inf):
         return estimate  # which spares compiling a second solver
     return _with_bethe_where_failed(problem, estimate)
 
@@ -56,7 +56,7 @@ def _with_bethe_where_failed(problem: Problem, estimate: RandomEstimate) -> Rand
 
     def replace(estimate: RandomEstimate) -> RandomEstimate:
         config = check_stopping(None, None, estimate.log_value.dtype, (), problem.pattern is not None)
-        point = fixed_point(problem, config, Outputs(beliefs=True))
+        point = converge(problem, config, Outputs(beliefs=True))
         marginals, beliefs = present(estimate.marginals), present(point.beliefs)
         if not beliefs.has_slack:
             beliefs = marginals._replace(pairs=beliefs.pairs)

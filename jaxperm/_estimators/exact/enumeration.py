@@ -20,10 +20,11 @@ from jax import Array, lax
 
 from jaxperm._problem.arithmetic import HEADROOM, saturated
 from jaxperm._problem.problem import is_zero, nan_unless
+from jaxperm._problem.temperature import divide
 
 _COARSE_UNIT = 128.0  # nats. A logit is split into a multiple of this, which is sliced, and a rest
 _MASK = 2.0**64  # a logit of this size is taken for a mask
-_NEGLIGIBLE = -1e4  # nats
+_NEGLIGIBLE = 1e4  # nats below the best score
 
 
 class Scores(NamedTuple):
@@ -120,10 +121,7 @@ def _remainder(x: Array, bound: Array) -> Array:
 def sums_of_logits(table: np.ndarray, logits: Array, temperature: Array | None = None) -> Sums:
     """With a temperature, those of the logits over it, and the value times it. The division cannot overflow here."""
     scores = score(table, logits, temperature)
-    relative = scores.relative
-    if temperature is not None:
-        counts = relative > _NEGLIGIBLE * temperature
-        relative = jnp.where(counts, jnp.where(counts, relative, 0) / temperature, -jnp.inf)
+    relative = scores.relative if temperature is None else divide(scores.relative, temperature, _NEGLIGIBLE)
     weights = jnp.exp(relative)
     total = weights.sum(0)
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxperm._problem.arithmetic import matmul
 from jaxperm._problem.problem import Edges
 
 # Up to this size the matrices of a stack fill the vector registers. Beyond it the subsets of a few columns do.
@@ -80,7 +81,7 @@ def log_large_permanent(weights: Array) -> Array:
 
     table = closure[0, :1]
     for k, layer in enumerate(_layers(sparse)):
-        table = _matmul(_next_layer(table, next_rows[k, :, :sparse].T, *layer), closure[k + 1])
+        table = matmul(_next_layer(table, next_rows[k, :, :sparse].T, *layer), closure[k + 1])
     return _log(table[0, -1])
 
 
@@ -95,13 +96,9 @@ def _add_dense_columns(next_rows: Array) -> Array:
     steps = jnp.einsum("lfc,ftc->lft", next_rows, is_step.astype(next_rows.dtype), precision=lax.Precision.HIGHEST)
     closure = jnp.eye(2**size, dtype=next_rows.dtype) + steps
     for _ in range(size.bit_length() - 1):
-        steps = _matmul(steps, steps)
-        closure += _matmul(closure, steps)
+        steps = matmul(steps, steps)
+        closure += matmul(closure, steps)
     return closure
-
-
-def _matmul(left: Array, right: Array) -> Array:
-    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
 def normalise_rows(weights: Edges) -> tuple[Edges, Array]:

@@ -11,8 +11,10 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import DTypeLike
+
+from jaxperm._problem.arithmetic import matmul
 
 _CHOICES_PER_WORD = 16
 _MAX_TRIANGLE = 256  # up to this length, a product with a triangular matrix is a faster running sum than `cumsum`
@@ -57,7 +59,7 @@ class FreeChoices:
 
         own_word = jnp.take_along_axis(self.words, word[None], 0, mode="promise_in_bounds")
         own_copies = self._copies_at(own_word, jnp.array(places, jnp.int32)[:, None])
-        odds_of_own_word = _matmul(odds.T, jax.nn.one_hot(word, len(odds), dtype=odds.dtype, axis=0))
+        odds_of_own_word = matmul(odds.T, jax.nn.one_hot(word, len(odds), dtype=odds.dtype, axis=0))
         own_odds = odds_of_own_word * own_copies.astype(odds.dtype)
         place, _ = _invert_running_sum(own_odds, uniforms[1])
 
@@ -79,12 +81,8 @@ def all_free(m: int, counts: Array | None) -> FreeChoices:
 def _invert_running_sum(odds: Array, uniform: Array) -> tuple[Array, Array]:
     """For odds `(choices, particles)`: where their running sum reaches this share of their total; and that total."""
     if len(odds) <= _MAX_TRIANGLE:
-        running = _matmul(jnp.asarray(np.tri(len(odds), dtype=odds.dtype)), odds)
+        running = matmul(jnp.asarray(np.tri(len(odds), dtype=odds.dtype)), odds)
     else:
         running = jnp.cumsum(odds, 0)
     total = running[-1]
     return (running[:-1] < (uniform * total)[None]).sum(0, dtype=jnp.int32), total
-
-
-def _matmul(left: Array, right: Array) -> Array:
-    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)

@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxperm._estimators.smc.free_choices import FreeChoices, all_free
+from jaxperm._problem.arithmetic import matmul
 from jaxperm._problem.problem import Edges, Problem
 from jaxperm._runtime.loops import repeat
 
@@ -89,10 +90,10 @@ def log_look_ahead(proposal: Proposal, row: Array, free: FreeChoices) -> Array:
     for_each_free_copy = jnp.log(gains) + beyond_window
 
     copies = free.copies(gains.dtype)
-    log_row_gains = jnp.log(jnp.matmul(shares, copies, precision=lax.Precision.HIGHEST) + _LAST_CHANCE)
+    log_row_gains = jnp.log(matmul(shares, copies) + _LAST_CHANCE)
     # From jax 0.10, `sum` in place of the product with ones makes the whole filter 1.3 times as slow on the CPU.
-    by_rows = jnp.matmul(jnp.ones(window, gains.dtype), log_row_gains, precision=lax.Precision.HIGHEST)
-    return by_rows + jnp.matmul(for_each_free_copy, copies, precision=lax.Precision.HIGHEST)
+    by_rows = matmul(jnp.ones(window, gains.dtype), log_row_gains)
+    return by_rows + matmul(for_each_free_copy, copies)
 
 
 def _window(n: int) -> int:
@@ -107,7 +108,7 @@ class _Ordering(NamedTuple):
 def _order_by_competition(beliefs: Array) -> Array:
     """Each next row is the one that competes most with those before it, so that conflicts surface early."""
     n = len(beliefs)
-    overlap = jnp.matmul(beliefs, beliefs.T, precision=lax.Precision.HIGHEST)
+    overlap = matmul(beliefs, beliefs.T)
 
     def append_row(position: Array, last: _Ordering) -> _Ordering:
         row = jnp.argmax(last.competition).astype(jnp.int32)

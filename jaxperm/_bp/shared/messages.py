@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxperm._bp.powers import power, power_as_ratio
+from jaxperm._bp.shared.powers import power, power_as_ratio
 from jaxperm._problem.layouts import DOMINANT, Layout
 from jaxperm._problem.problem import COLS, ROWS, Edges, present
 

@@ -8,8 +8,8 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxperm._bp.log_messages import normalise
-from jaxperm._bp.translation import LogOdds, find_translation
+from jaxperm._bp.fixed.translation import LogOdds, find_translation
+from jaxperm._bp.shared.log_messages import normalise
 from jaxperm._problem.arithmetic import Split, finite_or_zero, rounded, saturated, subtract_huge
 from jaxperm._problem.layouts import Layout, layout_of, shifted
 from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, present

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxperm._bp.linear_solvers import cholesky_solver, conjugate_gradients, ldl_solver
+from jaxperm._bp.converged.linear_solvers import cholesky_solver, conjugate_gradients, ldl_solver
 from jaxperm._problem.layouts import Dense, Layout
 from jaxperm._problem.problem import COLS, ROWS, Edges, nan_unless, present
 from jaxperm._runtime.platforms import MAX_SIDE_BY_SIDE

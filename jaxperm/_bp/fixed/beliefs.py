@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxperm._bp.log_messages import Floors, normalise, send
-from jaxperm._bp.sinkhorn_step import after_sinkhorn_step
+from jaxperm._bp.fixed.sinkhorn_step import after_sinkhorn_step
+from jaxperm._bp.fixed.temperature import as_logits
+from jaxperm._bp.shared.log_messages import Floors, normalise, send
 from jaxperm._problem.layouts import is_valid, layout_of
 from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, nan_unless
 from jaxperm._runtime.compilation import compiled
@@ -20,8 +21,6 @@ from jaxperm._runtime.loops import repeat
 from jaxperm._runtime.platforms import by_platform
 from jaxperm._runtime.trees import map_arrays
 
-# A forced pair must push its rivals away. Larger messages would round off the digits of the logits that they meet.
-MAX_LEAD = 1e4
 # Up to here the backward pass keeps about six arrays for each sweep. Beyond, it keeps one and recomputes the others.
 _MAX_STORED = 8
 # Those are unrolled for an accelerator, where that is 2 to 3 times as fast on a modelled T4. On the CPU it gains 1.5 on
@@ -30,17 +29,17 @@ _MAX_UNROLLED_ON_CPU = 4
 
 
 @functools.partial(compiled, static_argnums=(1, 2))
-def beliefs_after(problem: Problem, num_sweeps: int, as_logs: bool = False) -> Edges:
-    """For a problem of any batch shape."""
+def beliefs_after(problem: Problem, num_sweeps: int, as_logs: bool = False, temperature: Array | None = None) -> Edges:
+    """For a problem of any batch shape. With a `(...,)` temperature, its entries are gains."""
 
-    def run(tile: Problem) -> Edges:
-        return tile_beliefs(tile.in_logits(), num_sweeps, MAX_LEAD, as_logs)
+    def run(inputs: tuple[Problem, Array | None]) -> Edges:
+        logits, _, max_lead = as_logits(*inputs)
+        return _tile_beliefs(logits, num_sweeps, max_lead, as_logs)
 
-    return in_differentiable_tiles(run, problem, len(problem.batch_shape), problem.pair_shape)
+    return in_differentiable_tiles(run, (problem, temperature), len(problem.batch_shape), problem.pair_shape)
 
 
-def tile_beliefs(given: Problem, num_sweeps: int, max_lead: Array | float, as_logs: bool = False) -> Edges:
-    """For a tile in logits."""
+def _tile_beliefs(given: Problem, num_sweeps: int, max_lead: Array | float, as_logs: bool) -> Edges:
     scaled, _ = after_sinkhorn_step(given)
     logs = _log_beliefs(scaled, num_sweeps, floors_for(max_lead))
     valid = is_valid(layout_of(given), jax.lax.stop_gradient(given).marked_logits())

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxperm._bp.messages import find_normaliser, unmatched_power
-from jaxperm._bp.powers import log_complement
+from jaxperm._bp.shared.messages import find_normaliser, unmatched_power
+from jaxperm._bp.shared.powers import log_complement
 from jaxperm._problem.arithmetic import finite_or_zero
 from jaxperm._problem.layouts import Layout, layout_of, line_max
 from jaxperm._problem.problem import Problem

@@ -9,7 +9,7 @@ matrix stops is for `stopping.py` to say.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxperm._bp.messages import Graph, Incoming, beliefs
+from jaxperm._bp.shared.messages import Graph, Incoming, beliefs
 from jaxperm._problem.layouts import DOMINANT
 from jaxperm._problem.problem import COLS, ROWS, present
 

@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxperm._bp.config import Config
-from jaxperm._bp.implicit_diff import fixed_point
-from jaxperm._bp.log_messages import Floors, normalise, send
-from jaxperm._bp.outputs import FixedPoint, Outputs
+from jaxperm._bp.converged.config import Config
+from jaxperm._bp.converged.implicit_diff import converge
+from jaxperm._bp.converged.outputs import FixedPoint, Outputs
+from jaxperm._bp.shared.log_messages import Floors, normalise, send
 from jaxperm._problem.arrays import AnyArray
 from jaxperm._problem.layouts import Layout, layout_of
 from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, nan_unless, per_matrix, present
@@ -43,7 +43,7 @@ class _Task(NamedTuple):
 
 def log_beliefs(problem: Problem, config: Config) -> tuple[Edges, Array]:
     """For a problem in logits. Also the status."""
-    point = fixed_point(problem, config, Outputs(rescaled=True))
+    point = converge(problem, config, Outputs(rescaled=True))
     return _settle_and_read_out(problem, point, config.tol), point.status
 
 

@@ -11,66 +11,68 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxperm._bp.entropy import change_of_value, complement_entropies
-from jaxperm._bp.fixed_sweeps import MAX_LEAD, beliefs_after, floors_for
-from jaxperm._bp.log_messages import LogBeliefs, Received, send, send_bethe
-from jaxperm._bp.messages import unmatched_power
-from jaxperm._bp.sinkhorn_step import after_sinkhorn_step
+from jaxperm._bp.fixed.beliefs import beliefs_after, floors_for
+from jaxperm._bp.fixed.sinkhorn_step import after_sinkhorn_step
+from jaxperm._bp.fixed.temperature import as_logits, times_temperature
+from jaxperm._bp.shared.entropy import bethe_entropy, change_of_value, complement_entropies
+from jaxperm._bp.shared.log_messages import LogBeliefs, Received, send, send_bethe
+from jaxperm._bp.shared.messages import unmatched_power
 from jaxperm._problem.arithmetic import HEADROOM, finite_or_zero, saturated
 from jaxperm._problem.layouts import layout_of
-from jaxperm._problem.problem import COLS, ROWS, SIDES, Edges, Problem, nan_unless, per_matrix
+from jaxperm._problem.problem import COLS, ROWS, SIDES, Edges, Problem, nan_unless, per_matrix, present
 from jaxperm._runtime.compilation import compiled
-from jaxperm._runtime.custom_jvp import dense_tangent, with_custom_jvp
+from jaxperm._runtime.custom_jvp import dense_tangent, is_constant, with_custom_jvp
 from jaxperm._runtime.differentiable_tiles import in_differentiable_tiles
 from jaxperm._runtime.loops import repeat, varying_like
 from jaxperm._runtime.trees import map_arrays
 
+_Inputs = tuple[Problem, Array | None]  # logits; or gains, and each matrix's temperature
+
 
 class Values(NamedTuple):
-    value: Array  # (...,)
-    scaled_logits: Edges  # less a constant along each line
+    value: Array  # (...,) times the temperature, if there is one
+    scaled_logits: Edges  # less a constant along each line. These two have no use with a temperature
     scaled_value: Array  # (...,) of those
 
 
+_Result = tuple[Values, Edges]  # with the beliefs
+
+
 @functools.partial(compiled, static_argnums=0)
-def _solve(num_sweeps: int, problem: Problem) -> tuple[Values, Edges]:
-    """For a problem in logits, of any batch shape."""
-    run = functools.partial(solve_tile, num_sweeps=num_sweeps, max_lead=MAX_LEAD)
-    return in_differentiable_tiles(run, problem, len(problem.batch_shape), problem.pair_shape, has_derivative=False)
+def _solve(num_sweeps: int, problem: Problem, temperature: Array | None) -> _Result:
+    def run(inputs: _Inputs) -> _Result:
+        divided = as_logits(*inputs)
+        values, beliefs = _tile_values(divided.logits, num_sweeps, divided.max_lead)
+        return values._replace(value=times_temperature(inputs[0], divided, values.value, beliefs)), beliefs
+
+    ndim = len(problem.batch_shape)
+    return in_differentiable_tiles(run, (problem, temperature), ndim, problem.pair_shape, has_derivative=False)
 
 
-def _solve_jvp(
-    num_sweeps: int, primals: tuple[Problem], tangents: tuple[Problem]
-) -> tuple[tuple[Values, Edges], tuple[Values, Edges]]:
-    (problem,), (tangent,) = primals, tangents
-    values, beliefs = values_and_beliefs_after(num_sweeps, problem)
-    sweep = functools.partial(beliefs_after, num_sweeps=num_sweeps)
-    _, beliefs_change = jax.jvp(sweep, primals, dense_tangent(tangents, primals))
-    changes = _change_of_values(problem, beliefs, tangent), zero_without_matching(beliefs_change, values.value)
-    return (values, beliefs), changes
+def _solve_jvp(num_sweeps: int, primals: _Inputs, tangents: _Inputs) -> tuple[_Result, _Result]:
+    values, beliefs = values_and_beliefs_after(num_sweeps, *primals)
+    directions = dense_tangent(tangents, primals)
+    _, change = jax.jvp(lambda x, t: beliefs_after(x, num_sweeps, temperature=t), primals, directions)
+    change = map_arrays(lambda x: jnp.where(per_matrix(values.value == -jnp.inf, x), 0, x), change)
+    return (values, beliefs), (_change_of_values(primals, beliefs, tangents), change)
 
 
-def zero_without_matching(edges: Edges, value: Array) -> Edges:
-    return map_arrays(lambda x: jnp.where(per_matrix(value == -jnp.inf, x), 0, x), edges)
-
-
-def _values_alone(num_sweeps: int, problem: Problem) -> Values:
-    return _solve(num_sweeps, problem)[0]
-
-
-def _values_alone_jvp(num_sweeps: int, primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Values, Values]:
+def _values_alone_jvp(num_sweeps: int, primals: _Inputs, tangents: _Inputs) -> tuple[Values, Values]:
     """A rule of its own, so that a first derivative does not even trace that of the beliefs."""
     values, beliefs = values_and_beliefs_after(num_sweeps, *primals)
-    return values, _change_of_values(primals[0], beliefs, tangents[0])
+    return values, _change_of_values(primals, beliefs, tangents)
 
 
-def _change_of_values(problem: Problem, beliefs: Edges, tangent: Problem) -> Values:
-    change = change_of_value(problem, beliefs, tangent)
-    return Values(change, varying_like(dense_tangent(tangent.edges, problem.edges), beliefs), change)
+def _change_of_values(primals: _Inputs, beliefs: Edges, tangents: _Inputs) -> Values:
+    (problem, temperature), (d_problem, d_temperature) = primals, tangents
+    change = change_of_value(problem, beliefs, d_problem, 1 if temperature is None else temperature)
+    if not is_constant(d_temperature):
+        change += bethe_entropy(problem, beliefs) * present(d_temperature)
+    return Values(change, varying_like(dense_tangent(d_problem.edges, problem.edges), beliefs), change)
 
 
 values_and_beliefs_after = with_custom_jvp(_solve, _solve_jvp)
-values_after = with_custom_jvp(_values_alone, _values_alone_jvp)
+values_after = with_custom_jvp(lambda num_sweeps, *inputs: _solve(num_sweeps, *inputs)[0], _values_alone_jvp)
 
 
 class _Sweep(NamedTuple):
@@ -80,8 +82,8 @@ class _Sweep(NamedTuple):
     unmatched_cols_before: Array | None  # (m, batch) `cols.unmatched` of the sweep before
 
 
-def solve_tile(given: Problem, num_sweeps: int, max_lead: Array | float) -> tuple[Values, Edges]:
-    """The sweeps of `fixed_sweeps.py`, in a form for no derivative. One more gives the beliefs and both normalisers."""
+def _tile_values(given: Problem, num_sweeps: int, max_lead: Array | float) -> tuple[Values, Edges]:
+    """The sweeps of `beliefs.py`, in a form for no derivative. One more gives the beliefs and both normalisers."""
     layout, floors = layout_of(given), floors_for(max_lead)
     tile, shifts = after_sinkhorn_step(given)
 

@@ -11,7 +11,6 @@ from jaxperm._problem import arrays
 from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.arrays import AnyArray
 from jaxperm._problem.problem import Problem
-from jaxperm._runtime.compilation import is_eager
 from jaxperm._runtime.trees import map_arrays
 
 # Sparse matrices are larger, and news travels one edge in a sweep.
@@ -28,15 +27,11 @@ class Config:
     max_iter: AnyArray
     damping: AnyArray | None = None  # None for 0
     init: AnyArray | None = None  # the columns' log-messages
-    conclusive_residual: AnyArray | None = None  # see `fast_path.py`; None for that of the problem as it is solved
 
     def for_each_matrix(self, problem: Problem) -> "Config":
         """With the batch's shape on every array, so that tiles can be cut from them."""
-        xp = np if arrays.is_readable(self) and is_eager() else jnp  # a new shape compiles nothing on the host
-        config = map_arrays(lambda x: xp.broadcast_to(x, problem.batch_shape), dataclasses.replace(self, init=None))
-        if self.init is None:
-            return config
-        init = (jnp if isinstance(self.init, jax.Array) else xp).broadcast_to(self.init, problem.edges.pairs.shape)
+        config = map_arrays(lambda x: arrays.broadcast_to(x, problem.batch_shape), dataclasses.replace(self, init=None))
+        init = map_arrays(lambda x: arrays.broadcast_to(x, problem.edges.pairs.shape), self.init)
         return dataclasses.replace(config, init=init)
 
 

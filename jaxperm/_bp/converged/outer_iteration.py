@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxperm._bp.acceleration import AndersonHistory, anderson_step, newton_step
-from jaxperm._bp.messages import Graph, Incoming, damp, outgoing_messages, sweep, weighted_messages
+from jaxperm._bp.converged.acceleration import AndersonHistory, anderson_step, newton_step
+from jaxperm._bp.shared.messages import Graph, Incoming, damp, outgoing_messages, sweep, weighted_messages
 from jaxperm._problem.layouts import Layout, line_max
 from jaxperm._problem.problem import COLS, ROWS, Edges
 from jaxperm._runtime.loops import repeat

@@ -8,7 +8,7 @@ from scipy.special import entr
 
 import jaxperm
 from benchmarks.common import float64
-from jaxperm._bp.powers import power_as_ratio
+from jaxperm._bp.shared.powers import power_as_ratio
 from jaxperm._runtime.settings import with_default_settings
 from tests import reference
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxperm._bp.messages import Graph, Incoming, beliefs, unmatched_beliefs
+from jaxperm._bp.shared.messages import Graph, Incoming, beliefs, unmatched_beliefs
 from jaxperm._problem.layouts import Layout
 from jaxperm._problem.problem import COLS, ROWS
 

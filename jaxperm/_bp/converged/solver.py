@@ -11,11 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxperm._assignment.max_weight import match_tile
-from jaxperm._bp import free_energy, residuals, stopping
-from jaxperm._bp.acceleration import AndersonHistory
-from jaxperm._bp.config import Config
-from jaxperm._bp.messages import sweep
-from jaxperm._bp.outer_iteration import (
+from jaxperm._bp.converged import free_energy, residuals, stopping
+from jaxperm._bp.converged.acceleration import AndersonHistory
+from jaxperm._bp.converged.config import Config
+from jaxperm._bp.converged.outer_iteration import (
     SWEEPS_PER_ITERATION,
     Iterate,
     absorb,
@@ -23,14 +22,15 @@ from jaxperm._bp.outer_iteration import (
     next_iterate,
     run_sweeps,
 )
-from jaxperm._bp.outputs import FixedPoint, Outputs, Reduced, Rescaled
-from jaxperm._bp.preconditioning import (
+from jaxperm._bp.converged.outputs import FixedPoint, Outputs, Rescaled, ShiftedValue
+from jaxperm._bp.converged.preconditioning import (
     Preconditioned,
     needs_matching,
     precondition_by_matching,
     precondition_by_maxima,
     restore_gradient,
 )
+from jaxperm._bp.shared.messages import sweep
 from jaxperm._problem.layouts import Layout, layout_of, line_max
 from jaxperm._problem.problem import COLS, Problem, nan_unless
 from jaxperm._problem.status import INVALID, ITERATING, NO_MATCHING, PENDING
@@ -200,7 +200,7 @@ def _outer_iteration(constants: _Constants, last: Progress) -> Progress:
     rows, cols = run_sweeps(graph, terms, config.damping, count)
     residual = residuals.residual(graph, rows, cols)
     sweeps = last.sweeps + count
-    status = stopping.status_after(graph, rows, cols, residual, sweeps, config)
+    status = stopping.status_after(stopping.SweepState(graph, rows, cols, residual, sweeps), config)
     stops = status != ITERATING
     iterate = next_iterate(graph, rows, cols, last.iterate, last.age, stops)
 
@@ -251,7 +251,8 @@ def _read_out(task: Task, state: State, outputs: Outputs) -> FixedPoint:
         offset = problem.offset + row_shift.sum(0) + layout.all_lines(col_shift, COLS).sum(0)
         rescaled = Rescaled(logits, free_energy.log_messages(graph, cols), offset, (rows.normaliser, cols.normaliser))
         point = point._replace(rescaled=if_exists(rescaled))
-    if outputs.reduced:
-        reduced_value = jnp.where(exists, problem.remainder + value, point.value)
-        point = point._replace(reduced=Reduced(reduced_value, *(jnp.where(exists, x, 0) for x in problem.shifts)))
+    if outputs.shifted_value:
+        shifts = (jnp.where(exists, x, 0) for x in problem.shifts)
+        remainder = jnp.where(exists, problem.remainder + value, point.value)
+        point = point._replace(shifted_value=ShiftedValue(remainder, *shifts))
     return point

@@ -16,8 +16,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxperm._bp.laplacian import Lines, build_laplacian, factorise, kept_side, safe_unit
-from jaxperm._bp.messages import unmatched_power
+from jaxperm._bp.converged.laplacian import Lines, build_laplacian, factorise, kept_side, safe_unit
+from jaxperm._bp.shared.messages import unmatched_power
 from jaxperm._problem.layouts import DOMINANT, Layout, layout_of
 from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, per_matrix
 from jaxperm._runtime.batching import in_tiles_batch_last

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxperm
 from jaxperm import Sparse
-from jaxperm._bp import linear_response
+from jaxperm._bp.converged import linear_response
 from tests import reference
 
 pytestmark = pytest.mark.slow

@@ -19,7 +19,7 @@ class Outputs:
     weight_gradient: bool = False
     messages: bool = False
     rescaled: bool = False
-    reduced: bool = False
+    shifted_value: bool = False
 
 
 class Rescaled(NamedTuple):
@@ -31,7 +31,7 @@ class Rescaled(NamedTuple):
     normalisers: tuple[Array, Array]  # (..., n) R and (..., m) C for these logits
 
 
-class Reduced(NamedTuple):
+class ShiftedValue(NamedTuple):
     """The value in two parts, `value + Σ row_shift + Σ col_shift`, of which the first keeps its digits."""
 
     value: Array  # (...,) of the logits less the shifts
@@ -50,7 +50,7 @@ class FixedPoint(NamedTuple):
     weight_gradient: Edges | None = None  # its gradient in the weights
     messages: Array | None = None  # (..., n, m) log v
     rescaled: Rescaled | None = None
-    reduced: Reduced | None = None
+    shifted_value: ShiftedValue | None = None
 
     def only(self, outputs: Outputs) -> "FixedPoint":
         """With None in the fields that were not asked for."""
@@ -59,5 +59,5 @@ class FixedPoint(NamedTuple):
             weight_gradient=self.weight_gradient if outputs.weight_gradient else None,
             messages=self.messages if outputs.messages else None,
             rescaled=self.rescaled if outputs.rescaled else None,
-            reduced=self.reduced if outputs.reduced else None,
+            shifted_value=self.shifted_value if outputs.shifted_value else None,
         )

@@ -1,4 +1,4 @@
-"""The fast path for dense matrices: plain sweeps on the weights, for as long as they are accurate and gain fast.
+"""The fast path for dense matrices without counts: plain sweeps on the weights, while they are accurate and gain fast.
 
 It has no preconditioning, no absorption and no acceleration, and is all that a well-mixed matrix needs. Any other is
 left `PENDING`, and `solver.py` goes on from the normalisers that it reached here.
@@ -9,19 +9,25 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxperm._bp import free_energy, residuals, stopping
-from jaxperm._bp.config import Config
-from jaxperm._bp.messages import Graph, Incoming, beliefs, damp, normalise_plainly, normaliser_limit, weighted_messages
-from jaxperm._bp.outputs import FixedPoint, Outputs, Reduced
-from jaxperm._problem.arguments import Arguments
+from jaxperm._bp.converged import free_energy, residuals, stopping
+from jaxperm._bp.converged.config import Config
+from jaxperm._bp.converged.outputs import FixedPoint, Outputs, ShiftedValue
+from jaxperm._bp.shared.messages import (
+    Graph,
+    Incoming,
+    beliefs,
+    damp,
+    normalise_plainly,
+    normaliser_limit,
+    weighted_messages,
+)
 from jaxperm._problem.arithmetic import rounded, saturated
 from jaxperm._problem.arrays import AnyArray
 from jaxperm._problem.layouts import layout_of, line_max
 from jaxperm._problem.problem import COLS, ROWS, Edges, Problem
-from jaxperm._problem.status import CONVERGED, ITERATING, OUT_OF_SWEEPS, PENDING
+from jaxperm._problem.status import CONVERGED, ITERATING, PENDING
 from jaxperm._runtime.continuous_batching import iterate_while_busy
 from jaxperm._runtime.platforms import MAX_SIDE_BY_SIDE
 from jaxperm._runtime.trees import map_arrays
@@ -49,30 +55,14 @@ class _State(NamedTuple):
     status: Array  # (batch,)
 
 
-def applies_to(problem: Problem) -> bool:
-    return problem.pattern is None and problem.counts is None
-
-
-def conclusive_residual(given: Problem | Arguments) -> np.ndarray:
-    """One that proves a matching to exist: without any, some row disagrees by 1/n or more.
-
-    It is infinite for what never takes the fast path, since the solver looks for forbidden pairs itself.
-    """
-    if isinstance(given, Problem):
-        dtype, takes_fast_path = given.edges.pairs.dtype, applies_to(given)
-    else:
-        dtype, takes_fast_path = given.weights.dtype, given.pattern is None and given.col_counts is None
-    return np.asarray(0.5 / max(*given.shape, 1) if takes_fast_path else math.inf, dtype)
-
-
-def solve_tile(outputs: Outputs, tile: tuple[Problem, Config]) -> tuple[FixedPoint, Array]:
+def try_plain_sweeps(outputs: Outputs, tile: tuple[Problem, Config]) -> tuple[FixedPoint, Array]:
     """The fixed points of a tile with the batch last, where they are not pending; and the columns' normalisers."""
     problem, config = tile
     graph, row_shift = _as_graph(problem)
     first = _initialise(graph, config.init)
     constants = graph, dataclasses.replace(config, init=None)
     last = iterate_while_busy(_step, lambda state: state.status == ITERATING, constants, first, has_queue=False)
-    return _read_out(graph, config, last, row_shift, outputs), last.col_normaliser
+    return _read_out(graph, last, row_shift, outputs), last.col_normaliser
 
 
 def _as_graph(problem: Problem) -> tuple[Graph, Array]:
@@ -138,7 +128,7 @@ def _step(constants: tuple[Graph, Config], last: _State) -> _State:
     residual = jnp.where(is_active, residuals.over_rows(gaps_by_row), last.residual)
     sweeps = last.sweeps + is_active
 
-    status = stopping.status_after(graph, rows, cols, residual, sweeps, config)
+    status = stopping.status_after(stopping.SweepState(graph, rows, cols, residual, sweeps), config)
     # A matrix that runs out of sweeps while on course would fare no better in the solver.
     status = jnp.where((status == CONVERGED) | _is_on_course(residual, sweeps, config), status, PENDING)
     status = jnp.where(is_active, status, last.status)
@@ -173,22 +163,22 @@ def _is_on_course(residual: Array, sweeps: Array, config: Config) -> Array:
     return residual <= residuals.MAX_RESIDUAL * jnp.exp(-rate * sweeps.astype(residual.dtype)) + rounding
 
 
-def _read_out(graph: Graph, config: Config, last: _State, row_shift: Array, outputs: Outputs) -> FixedPoint:
+def _read_out(graph: Graph, last: _State, row_shift: Array, outputs: Outputs) -> FixedPoint:
     rows = Incoming(last.terms, last.row_normaliser, None)
     cols = Incoming(_col_terms(graph, rows), last.col_normaliser, None)
     log_complements = graph.layout.sum_log_complements(beliefs(graph, rows, ROWS))
     value = free_energy.plain_value(graph, rows, cols, log_complements)
 
-    status = jnp.where(_is_accurate(last, log_complements), last.status, PENDING)
+    shifted_value = ShiftedValue(value, row_shift, jnp.zeros_like(cols.normaliser))
     return FixedPoint(
         value=saturated(value + row_shift.sum(0)),
-        status=jnp.where(config.max_iter > 0, status, OUT_OF_SWEEPS),  # bucketing pads a stack with max_iter = 0
+        status=jnp.where(_is_accurate(last, log_complements), last.status, PENDING),
         iterations=last.sweeps,
         residual=last.residual,
         beliefs=free_energy.all_beliefs(graph, rows, cols) if outputs.beliefs else None,
         weight_gradient=free_energy.weight_gradient(graph, rows, cols) if outputs.weight_gradient else None,
         messages=free_energy.log_messages(graph, cols) if outputs.messages else None,
-        reduced=Reduced(value, row_shift, jnp.zeros_like(cols.normaliser)) if outputs.reduced else None,
+        shifted_value=shifted_value if outputs.shifted_value else None,
     )
 
 

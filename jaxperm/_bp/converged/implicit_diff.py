@@ -1,4 +1,4 @@
-"""The entry to belief propagation, with derivatives by implicit differentiation. No sweep is ever differentiated.
+"""The entry to the converged solver, with derivatives by implicit differentiation. No sweep is ever differentiated.
 
 The value is a maximum over the beliefs B, so by Danskin's theorem its gradient in the logits is B:
 
@@ -13,13 +13,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxperm._bp.config import Config
-from jaxperm._bp.entropy import derivative_in_fraction
-from jaxperm._bp.fast_path import conclusive_residual
-from jaxperm._bp.linear_response import STIFF_BELIEF, Forces, solve_response
-from jaxperm._bp.messages import unmatched_power
-from jaxperm._bp.outputs import FixedPoint, Outputs
-from jaxperm._bp.schedule import find_fixed_point
+from jaxperm._bp.converged.config import Config
+from jaxperm._bp.converged.eager import run_eagerly
+from jaxperm._bp.converged.linear_response import STIFF_BELIEF, Forces, solve_response
+from jaxperm._bp.converged.outputs import FixedPoint, Outputs
+from jaxperm._bp.shared.entropy import derivative_in_fraction
+from jaxperm._bp.shared.messages import unmatched_power
 from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, is_zero, log_or_zero, per_matrix, present
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.custom_jvp import dense_tangent, is_constant, no_tangent, with_custom_jvp
@@ -28,14 +27,12 @@ from jaxperm._runtime.trees import map_arrays
 _VALUE_ALONE = Outputs()
 
 
-def fixed_point(problem: Problem, config: Config, outputs: Outputs = _VALUE_ALONE) -> FixedPoint:
+def converge(problem: Problem, config: Config, outputs: Outputs = _VALUE_ALONE) -> FixedPoint:
     """Run belief propagation on a problem of any batch shape. All real outputs but `messages` are differentiable."""
-    if config.conclusive_residual is None:
-        config = dataclasses.replace(config, conclusive_residual=conclusive_residual(problem))
-    return _fixed_point(outputs, problem, config.for_each_matrix(problem))
+    return _converge(outputs, problem, config.for_each_matrix(problem))
 
 
-def _fixed_point_jvp(
+def _converge_jvp(
     outputs: Outputs, primals: tuple[Problem, Config], tangents: tuple[Problem, Config]
 ) -> tuple[FixedPoint, FixedPoint]:
     problem, config = primals
@@ -47,15 +44,15 @@ def _fixed_point_jvp(
         beliefs=problem.from_logits or needs_response or d_fraction is not None,
         weight_gradient=not problem.from_logits,
     )
-    point = _fixed_point(needed, problem, config)
+    point = _converge(needed, problem, config)
     gradient = present(point.beliefs if problem.from_logits else point.weight_gradient)
 
     d_value = problem.dot(gradient, d_edges)
     if d_fraction is not None:
         d_value += d_fraction * derivative_in_fraction(problem, present(point.beliefs))
     d_point = no_tangent(point)._replace(value=d_value)
-    if outputs.reduced:
-        d_point = d_point._replace(reduced=present(d_point.reduced)._replace(value=d_value))
+    if outputs.shifted_value:
+        d_point = d_point._replace(shifted_value=present(d_point.shifted_value)._replace(value=d_value))
 
     if needs_response:
         change = _change_of_optimum(problem.with_edges(present(point.beliefs)), gradient, d_edges, d_fraction)
@@ -69,7 +66,7 @@ def _fixed_point_jvp(
     return point.only(outputs), d_point.only(outputs)
 
 
-_fixed_point = with_custom_jvp(find_fixed_point, _fixed_point_jvp)
+_converge = with_custom_jvp(run_eagerly, _converge_jvp)
 
 
 class _Change(NamedTuple):

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 from scipy.special import expit
 
-from jaxperm._bp.translation import LogOdds, find_translation
+from jaxperm._bp.fixed.translation import LogOdds, find_translation
 from jaxperm._runtime.settings import with_default_settings
 
 pytestmark = pytest.mark.slow

@@ -1,0 +1,1 @@
+"""Belief propagation until each matrix has converged. `implicit_diff.converge` is the entry."""

@@ -1,0 +1,53 @@
+"""When a matrix stops, on the fast path and in the solver alike.
+
+To add a stopping rule, change `terminate`. Its options are the fields of `Config`.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxperm._bp.converged import free_energy
+from jaxperm._bp.converged.config import Config
+from jaxperm._bp.shared.messages import Graph, Incoming, sweep, weighted_messages
+from jaxperm._problem.layouts import Dense
+from jaxperm._problem.problem import COLS
+from jaxperm._problem.status import CONVERGED, ITERATING, OUT_OF_SWEEPS
+
+
+class SweepState(NamedTuple):
+    """A tile after its latest sweep, with the batch last. `messages.beliefs` gives its beliefs."""
+
+    graph: Graph
+    rows: Incoming  # what the rows received in that sweep
+    cols: Incoming  # and then the columns
+    residual: Array  # (batch,) of `residuals.py`
+    sweeps: Array  # (batch,) how many have been done
+
+    def change_in_value(self) -> Array:
+        """`(batch,)` from this sweep to the next, in nats. It costs two sweeps, and only a rule that calls it pays."""
+        this_sweep = sweep(self.graph, self.rows.terms)  # the fast path has not kept the complements
+        next_sweep = sweep(self.graph, weighted_messages(self.graph, this_sweep[COLS], COLS))
+        return free_energy.scaled_value(self.graph, *next_sweep) - free_energy.scaled_value(self.graph, *this_sweep)
+
+
+def terminate(state: SweepState, config: Config) -> Array:
+    """`(batch,)` the stopping rule. The fast path asks it after every sweep, and the solver after every eighth."""
+    return state.residual <= config.tol
+
+
+def conclusive_residual(shape: tuple[int, ...]) -> float:
+    """A residual that proves a matching to exist: without any, some row disagrees by 1/n or more."""
+    return 0.5 / max(*shape, 1)
+
+
+def status_after(state: SweepState, config: Config) -> Array:
+    """`(batch,)`. A value can stand still while the beliefs are far off, so no rule may stop at a large residual."""
+    layout = state.graph.layout
+    largest_residual: Array | float = conclusive_residual(layout.shape)
+    if not isinstance(layout, Dense) or layout.counts is not None:
+        largest_residual = jnp.maximum(largest_residual, config.tol)  # the solver has looked for a matching itself
+    has_converged = terminate(state, config) & (state.residual <= largest_residual)
+    status = jnp.where(state.sweeps >= config.max_iter, OUT_OF_SWEEPS, ITERATING)
+    return jnp.where(has_converged, CONVERGED, status).astype(jnp.int32)
