@@ -3,6 +3,7 @@
 import ast
 import importlib
 import pickle
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -98,3 +99,11 @@ def test_a_layer_imports_only_those_before_it(layer):
     nodes = [node for path in files for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))]
     modules = [node.module.split(".") for node in nodes if isinstance(node, ast.ImportFrom)]
     assert nodes and {path[1] for path in modules if path[0] == "jaxperm"} <= set(LAYERS[: LAYERS.index(layer) + 1])
+
+
+@pytest.mark.parametrize("folder", ["converged", "fixed", "shared"])
+def test_an_engine_imports_only_itself_and_what_is_shared(folder):
+    text = "".join(
+        path.read_text(encoding="utf-8") for path in Path(jaxperm.__file__).parent.glob(f"_bp/{folder}/*.py")
+    )
+    assert set(re.findall(r"from jaxperm\._bp\.(\w+)", text)) == {folder, "shared"}

@@ -11,6 +11,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.special import logsumexp
 
 import jaxperm
+from benchmarks.families import FAMILIES
 from tests import reference
 
 pytestmark = pytest.mark.slow
@@ -49,9 +50,13 @@ def test_on_every_family_the_gradient_is_the_layer_and_the_limit_the_converged_v
     got, pull_back = jax.vjp(functools.partial(value, num_sweeps=300, **options), logits)
     expected = np.asarray(value(logits, **options))
     kept = reference.ordinary(expected)
-    assert np.quantile(np.abs(got[kept] - expected[kept]) - 1e-6 * np.abs(expected[kept]), 0.95) < 5e-3
     gaps = np.abs(pull_back(jnp.ones_like(got))[0] - beliefs(logits, num_sweeps=300, **options)).max((1, 2))
-    assert np.quantile(gaps[kept], 0.95) < 2e-3  # at a tie, rounding picks the side
+    assert gaps[kept].max() < 2e-3
+
+    # Undamped sweeps circle on ties. With counts they cross a gap of thousands of nats only by a few nats a sweep.
+    slow_families = ["ties", "normal x1000", "clouds 0.03"] if "col_counts" in options else ["ties"]
+    kept &= ~np.isin(np.repeat(list(FAMILIES), 6), slow_families)
+    assert_allclose(got[kept], expected[kept], rtol=1e-6, atol=0.01)
 
 
 def test_higher_derivatives_are_the_layers_even_inside_a_scan(rng):
