@@ -138,9 +138,11 @@ def set_loss(
             1e-4 in float32 and 1e-9 in float64.
         max_iter: the most sweeps that a matrix gets, as a plain number. The default is 5,000, and 100,000 for sparse
             input.
-        num_sweeps: run exactly this many sweeps, in place of a stopping rule. It is static under `jit`. The gradient is
-            then the beliefs after those sweeps, which is the derivative of the value only in the limit. If their
-            columns' sums are far from their targets, take more. It excludes `tol`, `max_iter` and `method="exact"`.
+        num_sweeps: run exactly this many sweeps, which cool down to the temperature, in place of a stopping rule. It is
+            static under `jit`. The gradient is then the beliefs after those sweeps, which is the derivative of the
+            value only in the limit. If their columns' sums are far from their targets, take more. Large sets of
+            unrelated points need more than 16, and so does padding by a large constant instead of a mask. It excludes
+            `tol`, `max_iter` and `method="exact"`.
 
     Returns:
         `(...,)` the loss of each example.
@@ -184,8 +186,8 @@ def optimal_assignment(
         col_counts: `(..., m)` non-negative integers: how many rows each column takes.
 
     Returns:
-        `(..., n)` each row's column, or -1 for a row that is left out. All are -1 where no matching exists, or a traced
-        cost is NaN or -inf.
+        `(..., n)` each row's column, or -1 for a row that is left out. All are -1 where no matching exists, which a
+        concrete call warns of, or where a traced cost is NaN or -inf.
 
     Example:
         >>> import jaxperm

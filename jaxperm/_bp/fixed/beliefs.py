@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxperm._bp.fixed.schedule import Schedule, schedule_for
 from jaxperm._bp.fixed.sinkhorn_step import after_sinkhorn_step
-from jaxperm._bp.fixed.temperature import as_logits
+from jaxperm._bp.fixed.temperature import Divided, as_logits
 from jaxperm._bp.shared.log_messages import Floors, normalise, send
 from jaxperm._problem.layouts import is_valid, layout_of
 from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, nan_unless
@@ -33,15 +34,16 @@ def beliefs_after(problem: Problem, num_sweeps: int, as_logs: bool = False, temp
     """For a problem of any batch shape. With a `(...,)` temperature, its entries are gains."""
 
     def run(inputs: tuple[Problem, Array | None]) -> Edges:
-        logits, _, max_lead = as_logits(*inputs)
-        return _tile_beliefs(logits, num_sweeps, max_lead, as_logs)
+        return _tile_beliefs(as_logits(*inputs), num_sweeps, as_logs)
 
     return in_differentiable_tiles(run, (problem, temperature), len(problem.batch_shape), problem.pair_shape)
 
 
-def _tile_beliefs(given: Problem, num_sweeps: int, max_lead: Array | float, as_logs: bool) -> Edges:
+def _tile_beliefs(divided: Divided, num_sweeps: int, as_logs: bool) -> Edges:
+    given = divided.logits
     scaled, _ = after_sinkhorn_step(given)
-    logs = _log_beliefs(scaled, num_sweeps, floors_for(max_lead))
+    schedule = schedule_for(scaled, num_sweeps, divided.temperature)
+    logs = _log_beliefs(scaled, num_sweeps, schedule, divided.max_lead)
     valid = is_valid(layout_of(given), jax.lax.stop_gradient(given).marked_logits())
     logs = map_arrays(lambda x: x + nan_unless(valid, x.dtype), logs)
     return map_arrays(_finite_if_allowed, logs, given.edges) if as_logs else map_arrays(jnp.exp, logs)
@@ -63,14 +65,17 @@ class _Sent(NamedTuple):
     unmatched: Array | None  # (m, batch) their log-belief in staying unmatched
 
 
-def _log_beliefs(tile: Problem, num_sweeps: int, floors: Floors) -> Edges:
+def _log_beliefs(tile: Problem, num_sweeps: int, schedule: Schedule, max_lead: Array | float) -> Edges:
+    def step(index: Array, last: _Sent) -> _Sent:
+        new = _sweep(schedule.tile_at(index, tile), last, floors_for(max_lead * schedule.scale(index)))
+        return new._replace(messages=schedule.next_messages(index, last.messages, new.messages))
+
     def sweep_all(unrolls: bool) -> _Sent:
         cols = map_arrays(jnp.zeros_like, _Sent(tile.edges.pairs, tile.edges.unmatched_cols))
         if not unrolls:
-            sweep = _sweep if num_sweeps <= _MAX_STORED else jax.checkpoint(_sweep)
-            return repeat(num_sweeps, lambda _, last: sweep(tile, last, floors), cols, reads=tile)
-        for _ in range(num_sweeps):
-            cols = _sweep(tile, cols, floors)
+            return repeat(num_sweeps, step if num_sweeps <= _MAX_STORED else jax.checkpoint(step), cols, reads=tile)
+        for index in range(num_sweeps):
+            cols = step(jnp.int32(index), cols)
         return cols
 
     if _MAX_UNROLLED_ON_CPU < num_sweeps <= _MAX_STORED:

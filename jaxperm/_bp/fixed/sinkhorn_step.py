@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxperm._bp.fixed.translation import LogOdds, find_translation
 from jaxperm._bp.shared.log_messages import normalise
 from jaxperm._problem.arithmetic import Split, finite_or_zero, rounded, saturated, subtract_huge
-from jaxperm._problem.layouts import Layout, layout_of, shifted
+from jaxperm._problem.layouts import Layout, layout_of
 from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, present
 from jaxperm._runtime.trees import map_arrays
 
@@ -25,15 +25,10 @@ def after_sinkhorn_step(given: Problem) -> tuple[Problem, Shifts]:
         scaled, shifts = _scaled_with_slack(layout, logits, given.is_tall)
         return given.with_edges(scaled), shifts
     plain = dataclasses.replace(given, edges=logits, fraction=None)
-    rows = _halfway_in_range(normalise(plain, 0.0, ROWS).normaliser)
-    cols = _halfway_in_range(normalise(plain, -layout.broadcast(rows, ROWS), COLS).normaliser)
-    return given.with_edges(shifted(layout, logits, rows, cols)), (rows, cols)
-
-
-def _halfway_in_range(shifts: Array) -> Array:
-    """So that a row's and a column's shift can be added."""
-    limit = jnp.finfo(shifts.dtype).max / 2
-    return jnp.where(jnp.abs(shifts) < limit, shifts, jnp.copysign(limit, lax.stop_gradient(shifts)))
+    rows = jnp.minimum(normalise(plain, 0.0, ROWS).normaliser, jnp.finfo(logits.pairs.dtype).max / 2)
+    cols = normalise(plain, -layout.broadcast(rows, ROWS), COLS).normaliser
+    pairs = subtract_huge(logits.pairs, layout.broadcast(rows, ROWS), layout.broadcast(cols, COLS))
+    return given.with_edges(Edges(pairs)), (rows, cols)
 
 
 def _scaled_with_slack(layout: Layout, logits: Edges, is_tall: Array | None) -> tuple[Edges, Shifts]:

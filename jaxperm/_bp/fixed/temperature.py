@@ -18,6 +18,7 @@ from jaxperm._runtime.trees import map_arrays
 _MAX_LEAD = 1e4
 _LEAD_PER_LOGIT = 16  # as the temperature falls, the messages must be free to grow with the logits
 _MAX_FILL = 2.0**-10  # the most that a logit may be, as a share of the dtype's largest number
+LARGEST_UNCLIPPED = _MAX_FILL / 8  # likewise. Even after a shift, a larger logit comes from a clipped fill
 
 
 class Divided(NamedTuple):

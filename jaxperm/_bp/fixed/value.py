@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxperm._bp.fixed.beliefs import beliefs_after, floors_for
+from jaxperm._bp.fixed.schedule import schedule_for
 from jaxperm._bp.fixed.sinkhorn_step import after_sinkhorn_step
-from jaxperm._bp.fixed.temperature import as_logits, times_temperature
+from jaxperm._bp.fixed.temperature import Divided, as_logits, times_temperature
 from jaxperm._bp.shared.entropy import bethe_entropy, change_of_value, complement_entropies
 from jaxperm._bp.shared.log_messages import LogBeliefs, Received, send, send_bethe
 from jaxperm._bp.shared.messages import unmatched_power
@@ -42,7 +43,7 @@ _Result = tuple[Values, Edges]  # with the beliefs
 def _solve(num_sweeps: int, problem: Problem, temperature: Array | None) -> _Result:
     def run(inputs: _Inputs) -> _Result:
         divided = as_logits(*inputs)
-        values, beliefs = _tile_values(divided.logits, num_sweeps, divided.max_lead)
+        values, beliefs = _tile_values(divided, num_sweeps)
         return values._replace(value=times_temperature(inputs[0], divided, values.value, beliefs)), beliefs
 
     ndim = len(problem.batch_shape)
@@ -82,20 +83,23 @@ class _Sweep(NamedTuple):
     unmatched_cols_before: Array | None  # (m, batch) `cols.unmatched` of the sweep before
 
 
-def _tile_values(given: Problem, num_sweeps: int, max_lead: Array | float) -> tuple[Values, Edges]:
+def _tile_values(divided: Divided, num_sweeps: int) -> tuple[Values, Edges]:
     """The sweeps of `beliefs.py`, in a form for no derivative. One more gives the beliefs and both normalisers."""
-    layout, floors = layout_of(given), floors_for(max_lead)
+    given = divided.logits
+    layout = layout_of(given)
     tile, shifts = after_sinkhorn_step(given)
+    schedule = schedule_for(tile, num_sweeps, divided.temperature)
 
-    def half_sweep(messages: Array, side: int) -> tuple[Array, Received]:
+    def half_sweep(index: Array, messages: Array, side: int) -> tuple[Array, Received]:
+        current, floors = schedule.tile_at(index, tile), floors_for(divided.max_lead * schedule.scale(index))
         if tile.fraction is None:
-            return send_bethe(tile, messages, side, floors.least)
-        return send(tile, messages, side, floors, has_derivative=False)
+            return send_bethe(current, messages, side, floors.least)
+        return send(current, messages, side, floors, has_derivative=False)
 
-    def sweep(_: Array, last: _Sweep) -> _Sweep:
-        row_messages, rows = half_sweep(last.messages, ROWS)
-        col_messages, cols = half_sweep(row_messages, COLS)
-        return _Sweep(col_messages, rows, cols, last.cols.unmatched)
+    def sweep(index: Array, last: _Sweep) -> _Sweep:
+        row_messages, rows = half_sweep(index, last.messages, ROWS)
+        col_messages, cols = half_sweep(index, row_messages, COLS)
+        return _Sweep(schedule.next_messages(index, last.messages, col_messages), rows, cols, last.cols.unmatched)
 
     pairs = tile.edges.pairs
     sides = [Received(pairs, shifts[side], shifts[side], tile.edges.unmatched(side)) for side in SIDES]
@@ -107,17 +111,32 @@ def _tile_values(given: Problem, num_sweeps: int, max_lead: Array | float) -> tu
     scaled_value = _dual_value(tile, rows, last.cols)
     value = saturated((HEADROOM * jnp.concatenate([*shifts, scaled_value[None]])).sum(0) / HEADROOM)
 
-    best = _best_choices(given)
-    exists, zero_or_nan = best.min(0) > -jnp.inf, nan_unless(best.max(0) < jnp.inf, value.dtype)
+    exists, is_valid = _check_lines(given)
+    zero_or_nan = nan_unless(is_valid, value.dtype)
     value, scaled_value = (jnp.where(exists, x, -jnp.inf) + zero_or_nan for x in (value, scaled_value))
     return Values(value, tile.edges, scaled_value), map_arrays(lambda x: jnp.where(exists, x, 0) + zero_or_nan, beliefs)
 
 
-def _best_choices(tile: Problem) -> Array:
-    """`(n + m, batch)` each line's largest logit: -inf if it has no choice, and +inf if an entry is invalid."""
-    logits = tile.marked_logits()
-    best = jnp.concatenate([layout_of(tile).max(logits.pairs, side) for side in SIDES])
-    return jnp.maximum(best, jnp.concatenate([logits.rows, logits.cols])) if logits.has_slack else best
+def _check_lines(tile: Problem) -> tuple[Array, Array]:
+    """`(batch,)` whether a matching may exist, and whether all entries are valid. It takes no loop.
+
+    No matching exists if a line has no choice, or if more lines need a partner than the other side has to offer.
+    """
+    layout, logits = layout_of(tile), tile.marked_logits()
+    best_pairs = [layout.max(logits.pairs, side) for side in SIDES]
+    best = jnp.concatenate(best_pairs)
+    if not logits.has_slack:
+        return best.min(0) > -jnp.inf, best.max(0) < jnp.inf
+
+    def count(flags: Array, side: int) -> Array:
+        return layout.all_lines(flags.astype(jnp.int32), side).sum(0)
+
+    best = jnp.maximum(best, jnp.concatenate([logits.rows, logits.cols]))
+    may_exist = best.min(0) > -jnp.inf
+    for side in SIDES:
+        required = count(present(logits.unmatched(side)) == -jnp.inf, side)
+        may_exist &= required <= count(best_pairs[1 - side] > -jnp.inf, 1 - side)
+    return may_exist, best.max(0) < jnp.inf
 
 
 def _dual_value(tile: Problem, rows: LogBeliefs, received_by_cols: Received) -> Array:

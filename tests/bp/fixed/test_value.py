@@ -53,9 +53,8 @@ def test_on_every_family_the_gradient_is_the_layer_and_the_limit_the_converged_v
     gaps = np.abs(pull_back(jnp.ones_like(got))[0] - beliefs(logits, num_sweeps=300, **options)).max((1, 2))
     assert gaps[kept].max() < 2e-3
 
-    # Undamped sweeps circle on ties. With counts they cross a gap of thousands of nats only by a few nats a sweep.
-    slow_families = ["ties", "normal x1000", "clouds 0.03"] if "col_counts" in options else ["ties"]
-    kept &= ~np.isin(np.repeat(list(FAMILIES), 6), slow_families)
+    if "col_counts" in options:  # such sweeps cross a gap of thousands of nats only by a few nats a sweep
+        kept &= ~np.isin(np.repeat(list(FAMILIES), 6), ["normal x1000", "clouds 0.03"])
     assert_allclose(got[kept], expected[kept], rtol=1e-6, atol=0.01)
 
 
@@ -65,8 +64,14 @@ def test_higher_derivatives_are_the_layers_even_inside_a_scan(rng):
     layer = functools.partial(beliefs, **options)
     total = jax.grad(lambda x: jax.lax.map(functools.partial(value, **options), x).sum())
     assert_allclose(jax.jvp(total, (x,), (direction,))[1], jax.jvp(layer, (x,), (direction,))[1], atol=1e-4)
-    loss = jax.grad(lambda x: -jaxperm.set_loss(-x, **options | {"unmatched_cols": -1.0}).sum())
-    assert_allclose(jax.vjp(loss, x)[1](direction), jax.vjp(layer, x)[1](direction), atol=1e-4)
+
+
+def test_the_second_derivative_of_the_annealed_loss_is_the_change_of_its_gradient(rng, x64):
+    x, direction = 8 * rng.random((2, 4, 5))
+    gradient = jax.jit(
+        jax.grad(lambda x: jaxperm.set_loss(x, 0.5, num_sweeps=3, unmatched_rows=2.0, unmatched_cols=1.0))
+    )
+    assert_allclose(jax.jvp(gradient, (x,), (direction,))[1], reference.slope(gradient, x, direction), atol=1e-5)
 
 
 def test_the_other_derivatives_reach_the_converged_ones(rng):
@@ -155,3 +160,12 @@ def test_no_step_makes_a_nan_from_an_empty_line(options):
     costs = np.float32([[np.inf, np.inf, np.inf], [1, 2, np.inf], [2, 2, np.inf]])
     with jax.debug_nans(True), jax.disable_jit():
         assert jaxperm.set_loss(costs, 0.1, num_sweeps=1, **options) == np.inf
+
+
+@pytest.mark.parametrize("name", ["col_mask", "col_counts"])
+def test_more_targets_than_slots_cost_inf_under_jit(name, rng):
+    costs, is_target = np.float32(rng.random((3, 5, 8))), np.arange(8)[None] < np.array([[5], [6], [8]])
+    loss = jax.jit(lambda x, lines: jaxperm.set_loss(x, 0.01, num_sweeps=3, unmatched_rows=0.3, **{name: lines}))
+    lines = is_target if name == "col_mask" else is_target.astype(int)
+    values, pull_back = jax.vjp(lambda x: loss(x, lines), costs)
+    assert np.isinf(values).tolist() == [False, True, True] and not pull_back(jnp.ones(3))[0][1:].any()
