@@ -4,6 +4,7 @@ The marginals are the gradient of the log-permanent in the logits.
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from jaxperm._problem.arrays import AnyArray
 from jaxperm._problem.checks import check_arguments
 from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, nan_unless
 from jaxperm._problem.sparse import MatrixLike
-from jaxperm._problem.temperature import over_temperature, with_temperature
+from jaxperm._problem.temperature import over_learnt_temperature, over_temperature, with_temperature
 from jaxperm._problem.types import ArrayLike
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.settings import with_default_settings
@@ -86,16 +87,18 @@ def soft_assignment(
     temperatures = arrays.as_positive("temperature", temperature, arguments.weights.dtype)
     arrays.broadcast_batches(logits=arguments.batch_shape, temperature=temperatures.shape)
     num_sweeps = arrays.as_count("num_sweeps", num_sweeps, 1, 2**31 - 1)
+    solver = choose_solver(arguments, num_sweeps=num_sweeps)
     if arguments.pattern is None and col_counts is None and max(arguments.shape) <= _MAX_EXACT_SIDE:
         arguments = dataclasses.replace(arguments, fraction=None)
-        return _soft_assignment(choose_solver(arguments, "exact"), arguments, temperatures)
-    return _soft_assignment(choose_solver(arguments, num_sweeps=num_sweeps), arguments, temperatures)
+        solver = choose_solver(arguments, "exact")
+    return _soft_assignment(solver, arguments, temperatures, may_be_learnt=arrays.is_traced(temperatures))
 
 
-@compiled
-def _soft_assignment(solver: Solver, arguments: Arguments, temperature: AnyArray) -> Array:
+@functools.partial(compiled, static_argnames="may_be_learnt")
+def _soft_assignment(solver: Solver, arguments: Arguments, temperature: AnyArray, may_be_learnt: bool) -> Array:
     """Neither solver has a status to warn of."""
-    problem = over_temperature(*with_temperature(arguments, temperature, may_be_zero=False))
+    divide = over_learnt_temperature if may_be_learnt else over_temperature
+    problem = divide(*with_temperature(arguments, temperature, may_be_zero=False))
     beliefs, _ = solver.beliefs(problem)
     return arguments.publish_beliefs(problem, beliefs)
 

@@ -12,14 +12,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxperm._problem.arguments import Arguments
-from jaxperm._problem.arithmetic import HEADROOM
+from jaxperm._problem.arithmetic import HEADROOM, rounded
 from jaxperm._problem.arrays import AnyArray
-from jaxperm._problem.problem import Problem, exceeds, nan_unless, per_matrix
+from jaxperm._problem.layouts import layout_of, line_max, shifted
+from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, exceeds, nan_unless, per_matrix
+from jaxperm._runtime.batching import over_items
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.sharding import has_explicit_mesh, shard_alike
 from jaxperm._runtime.trees import map_arrays
 
 _MAX_LOGIT = 2.0**-18  # as a share of the dtype's largest number
+_LARGE_SHIFT = 2.0**13  # nats. A smaller one magnifies float32's rounding to less than 1e-3
+_HUGE_LOGIT = 2.0**20  # nats. float32 rounds a larger one by more than a tenth
 
 
 @functools.partial(compiled, static_argnames="may_be_zero")
@@ -46,16 +50,47 @@ def with_temperature(gains: Arguments, temperature: AnyArray, may_be_zero: bool)
 def divide(gains: Array, temperature: Array, limit: float | None = None) -> Array:
     """A finite gain stays within ±`limit`, or else within the dtype's range. Beyond that its derivatives are 0."""
     limit = limit or float(jnp.finfo(gains.dtype).max)
-    fixed = lax.stop_gradient(gains)
-    is_inside = ~(jnp.abs(fixed / lax.stop_gradient(temperature)) >= limit)
+    fixed, fixed_temperature = lax.stop_gradient((gains, temperature))
+    is_inside = ~(jnp.abs(fixed / fixed_temperature) >= limit)
     outside = jnp.where(jnp.isfinite(fixed), jnp.copysign(limit, fixed), fixed)
-    return jnp.where(is_inside, jnp.where(is_inside, gains, 0) / temperature, outside)
+    return jnp.where(is_inside, jnp.where(is_inside, gains, 0) / fixed_temperature * _growth(temperature), outside)
+
+
+def _growth(temperature: Array) -> Array:
+    """1, with the derivatives of T₀ / T. A plain quotient's derivative has 1 / T², which overflows below 1e-19."""
+    fixed = lax.stop_gradient(temperature)
+    return 1 / (1 + (temperature - fixed) / fixed)
 
 
 @compiled
 def over_temperature(gains: Problem, temperature: Array) -> Problem:
     """For a `(...,)` temperature."""
     return gains.with_edges(map_arrays(lambda x: divide(x, per_matrix(temperature, x)), gains.edges))
+
+
+def over_learnt_temperature(gains: Problem, temperature: Array) -> Problem:
+    """`over_temperature`, whose derivative in T leaves out the fills of padding, such as a column of -1e9.
+
+    Those change no belief, but the chain rule would multiply the rounding of their gradient by their size.
+    """
+    logits = over_temperature(gains, lax.stop_gradient(temperature))
+    change = _growth(temperature) - 1
+    rest = over_items(_without_fills, temperature.ndim)(logits)
+    return logits.with_edges(map_arrays(lambda x, part: x + part * per_matrix(change, x), logits.edges, rest))
+
+
+def _without_fills(one: Problem) -> Edges:
+    """One matrix's logits less the large constants along its lines, with 0 for what is then still huge."""
+    layout, bound = layout_of(one), HEADROOM * float(jnp.finfo(one.edges.pairs.dtype).max)
+    logits = map_arrays(lambda x: jnp.clip(rounded(x), -bound, bound), one.edges)
+
+    def shift(pairs: Array, side: int) -> Array:
+        largest = lax.stop_gradient(line_max(layout, pairs, logits.unmatched(side), side))
+        return jnp.where(jnp.abs(largest) > _LARGE_SHIFT, largest, 0)
+
+    rows = shift(logits.pairs, ROWS)
+    cols = shift(logits.pairs - layout.broadcast(rows, ROWS), COLS)
+    return map_arrays(lambda x: jnp.where(jnp.abs(x) < _HUGE_LOGIT, x, 0), shifted(layout, logits, rows, cols))
 
 
 @compiled
