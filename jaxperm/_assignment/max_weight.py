@@ -106,7 +106,10 @@ def match_tile(layout: Layout, logits: Edges, wanted: Array) -> MaxWeightMatchin
 
 
 def _search_with_refinement(layout: Layout, logits: Edges, wanted: Array) -> _Refinement:
-    """Iterative refinement: search again on the logits less the duals, until the new duals are small."""
+    """Iterative refinement: search again on the logits less the duals, until the new duals are small.
+
+    They must be small beside the matched pairs' logits, or beside one nat if those add up to more.
+    """
     search = hungarian.search if layout.counts is None else min_cost_flow.search
 
     def is_unfinished(state: _Refinement) -> Array:
@@ -116,7 +119,9 @@ def _search_with_refinement(layout: Layout, logits: Edges, wanted: Array) -> _Re
         is_active = is_unfinished(last)
         found = search(layout, last.reduced, is_active)
         duals = map_arrays(lambda x: jnp.where(found.feasible, x, 0), found.duals)
-        needs_refining = jnp.abs(jnp.concatenate(duals)).max(0) > SCALE * MAX_TRUSTED_DUAL
+        is_chosen = _chosen_edges(layout, logits, found.mates).pairs
+        size = layout.sum_once(jnp.where(is_chosen, jnp.minimum(jnp.abs(logits.pairs), 1), 0), ROWS).sum(0)
+        needs_refining = jnp.abs(jnp.concatenate(duals)).max(0) > SCALE * MAX_TRUSTED_DUAL * jnp.minimum(size, 1)
         accumulated = found._replace(duals=map_arrays(jnp.add, last.matching.duals, duals))
         return _Refinement(
             reduced=shifted(layout, last.reduced, duals[ROWS], duals[COLS]),

@@ -59,3 +59,12 @@ def test_a_sparse_matrix_and_a_bad_one():
     assert jaxperm.set_loss(listed, 0) == 3 and jaxperm.optimal_assignment(listed).tolist() == [1, 0]
     costs = np.float32([[[1, 2], [3, 5]], [[np.nan, 1], [1, 1]]])
     assert_array_equal(jax.jit(lambda x: jaxperm.set_loss(x, 0))(costs), [5, np.nan])
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1e-5, 1e-12])
+@pytest.mark.parametrize("options", [{}, {"col_counts": np.ones(12, int)}], ids=["plain", "counts"])
+def test_small_costs_are_optimised_beside_a_costly_miss(scale, options, rng):
+    costs = np.float32(scale * rng.random((50, 8, 12)))
+    chosen = np.asarray(jaxperm.optimal_assignment(costs, unmatched_rows=100.0, unmatched_cols=100.0, **options))
+    least = [matrix[linear_sum_assignment(matrix)].sum() for matrix in costs]
+    assert_allclose(np.take_along_axis(costs, chosen[..., None], 2).sum((1, 2)), least, rtol=1e-4)
