@@ -80,6 +80,14 @@ def test_exact_hessian_is_the_covariance(rng):
     assert_allclose(jax.hessian(exact)(logits).reshape(12, 12), np.cov(chosen.T, aweights=p, ddof=0), atol=1e-5)
 
 
+def test_exact_refuses_at_once_what_would_not_fit_in_memory():
+    costs, loss = jax.ShapeDtypeStruct((100, 26), np.float32), lambda x: jaxperm.set_loss(x, 0.01, method="exact")
+    for call in (jax.grad(loss), lambda x: jaxperm.marginals(x, method="exact")):
+        with pytest.raises(ValueError, match=r"100 × 26.* GB.*log_permanent_sampled"):
+            jax.eval_shape(call, costs)
+    assert jax.jit(loss).lower(costs).compile().memory_analysis().temp_size_in_bytes < 4e9
+
+
 def test_exact_refuses_a_large_matrix_and_names_the_alternatives():
     with pytest.raises(ValueError, match=r"n = 26.*log_permanent_sampled"):
         jax.eval_shape(jaxperm.log_permanent_exact, jax.ShapeDtypeStruct((27, 27), np.float32))

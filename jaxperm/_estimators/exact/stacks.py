@@ -96,6 +96,8 @@ def _tile_log_marginals(tile: Problem) -> Edges:
 def _in_tiles(function: Callable[[Problem], Result], problem: Problem) -> Result:
     n, m = problem.shape
     keeps_tables = problem.edges.has_slack or function is _tile_log_marginals  # one for each line of the longer side
+    if function is not _tile_value:
+        subsets.require_room_for_tables(problem.shape)
     all_tables = 2 ** min(n, m) * max(n, m)
 
     def size(platform: Platform) -> int:

@@ -19,6 +19,7 @@ MAX_SIDE_BY_SIDE = 12
 _MAX_DENSE_COLUMNS = 6
 # The tables of a partial matching only shrink, so they start high.
 _HEADROOM = 2.0**50
+_MAX_TABLE_ENTRIES = 2**31  # which has room for 32 × 26
 
 
 @functools.lru_cache(maxsize=4)
@@ -101,6 +102,17 @@ def _add_dense_columns(next_rows: Array) -> Array:
     return closure
 
 
+def require_room_for_tables(shape: tuple[int, ...]) -> None:
+    """Marginals, derivatives and draws keep a table of all subsets for each line of the longer side."""
+    entries = max(shape) * 2 ** min(shape)
+    if entries > _MAX_TABLE_ENTRIES:
+        raise ValueError(
+            f"the exact gradient, marginals or draws of a {shape[0]} × {shape[1]} matrix would need more than "
+            f'{4 * entries / 1e9:,.0f} GB of memory. Use method="bethe" for an approximation, estimate or '
+            "log_permanent_sampled for the true value with its gradient, or temperature=0 for a set loss"
+        )
+
+
 def normalise_rows(weights: Edges) -> tuple[Edges, Array]:
     """Rows that sum to 1, so that a long side cannot overflow the tables; and what that takes from the logarithm."""
     totals = lax.stop_gradient(weights.pairs.sum(1) + weights.rows)
@@ -149,6 +161,7 @@ def draw_exactly(key: Array, weights: Edges, count: int) -> Array:
 
     Forward filtering and backward sampling, for one matrix with slack.
     """
+    require_room_for_tables(weights.pairs.shape)
     weights, _ = normalise_rows(weights)
     n = len(weights.rows)
     before, final = partial_tables(weights)
