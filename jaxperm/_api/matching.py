@@ -27,6 +27,7 @@ from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.arrays import AnyArray
 from jaxperm._problem.checks import check_arguments
 from jaxperm._problem.diagnostics import warn_if_unconverged
+from jaxperm._problem.infeasibility import warn_if_unassigned
 from jaxperm._problem.problem import ROWS
 from jaxperm._problem.sparse import MatrixLike, Sparse
 from jaxperm._problem.types import ArrayLike
@@ -222,7 +223,9 @@ class Matching:
         if min(shape, default=0) < 0:
             raise ValueError(f"sample_shape must not be negative, got {shape}")
         self._arguments.require_dense("Matching.sample", "mode, marginals, log_prob and entropy stay sparse")
-        return _sample(arrays.as_key(key), self._solver(), self._arguments, shape)
+        assignments = _sample(arrays.as_key(key), self._solver(), self._arguments, shape)
+        warn_if_unassigned(self._arguments, assignments)
+        return assignments
 
     @with_default_settings
     def top_k(self, k: int) -> TopK:

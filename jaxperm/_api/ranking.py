@@ -11,14 +11,21 @@ from jaxperm._assignment import k_best
 from jaxperm._assignment.max_weight import best_assignment, magnified
 from jaxperm._assignment.primal_dual import UNMATCHED
 from jaxperm._problem.arguments import Arguments
+from jaxperm._problem.infeasibility import warn_if_unassigned
 from jaxperm._problem.problem import ROWS, Problem, nan_unless
 from jaxperm._runtime.batching import for_each
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.trees import map_arrays
 
 
-@compiled
 def mode(arguments: Arguments) -> Array:
+    assignment = _mode(arguments)
+    warn_if_unassigned(arguments, assignment)
+    return assignment
+
+
+@compiled
+def _mode(arguments: Arguments) -> Array:
     return best_assignment(arguments.problem())[..., : arguments.shape[ROWS]]
 
 

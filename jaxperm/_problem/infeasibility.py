@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxperm._problem import arrays
 from jaxperm._problem.arguments import Arguments
+from jaxperm._problem.arrays import AnyArray
 from jaxperm._problem.diagnostics import first_of, warn
 from jaxperm._problem.problem import COLS, MAX_COPIES, ROWS, SIDES, forbidden
 
@@ -15,14 +16,37 @@ _OPTIONS = {ROWS: "unmatched_rows", COLS: "unmatched_cols"}
 
 
 def warn_if_infeasible(given: Arguments) -> None:
-    if not _warn_of_surplus(given):
-        _warn_of_empty_lines(given)
+    if message := _surplus(given) or _empty_line(given):
+        warn(message, UserWarning)
 
 
-def _warn_of_surplus(given: Arguments) -> bool:
-    """Whether it warned that more lines must be matched than the other side has. Traced weights do not hide that."""
+def warn_if_unassigned(given: Arguments, assignments: AnyArray) -> None:
+    """For `(*draws, ..., n)` results. All -1 is no matching if some line needs a partner, but it is a valid index."""
+    if not arrays.is_readable(given, assignments) or not assignments.size:
+        return
+    is_empty = (np.asarray(assignments) < 0).all(-1).reshape(-1, *given.batch_shape)[0]
+    has_required = [_required_copies(given, side).any(-1) for side in SIDES]
+    has_failed = is_empty & (has_required[ROWS] | has_required[COLS])
+    if not has_failed.any() or _surplus(given) or _empty_line(given):  # those two have had their warning
+        return
+    missing = [name for name in _OPTIONS.values() if getattr(given, name) is None]
+    if len(missing) == 1:
+        advice = f"Give {missing[0]} too: without it, that side must be matched in full."
+    elif missing:
+        advice = "Give both unmatched_rows and unmatched_cols: with only one, the other side must be matched in full."
+    else:
+        advice = "Make unmatched_rows and unmatched_cols finite, so that every line may stay unmatched."
+    warn(
+        f"no matching exists{first_of(has_failed)}, because some lines compete for too few allowed partners. Every "
+        f"row's column is therefore -1, which as an index would mean the last column. {advice}",
+        UserWarning,
+    )
+
+
+def _surplus(given: Arguments) -> str | None:
+    """A message if more lines must be matched than the other side has. Traced weights do not hide that."""
     if given.unmatched_rows is None and given.unmatched_cols is None:
-        return False
+        return None
     for side in SIDES:
         fewest = _required_copies(given, side).sum(-1)
         most = _copies(given, 1 - side, if_traced=True).sum(-1)
@@ -30,14 +54,12 @@ def _warn_of_surplus(given: Arguments) -> bool:
         is_short = fewest > most
         if is_short.any():
             first = tuple(np.argwhere(is_short)[0])
-            warn(
+            return (
                 f"no matching exists{first_of(is_short)}: {fewest[first]} {_NAMES[side]}s must be matched, to only "
-                f"{most[first]} {_NAMES[1 - side]}s. A loss is inf with gradient 0, or with num_sweeps means nothing. "
-                f"Give {_OPTIONS[side]}, so that the surplus may stay unmatched.",
-                UserWarning,
+                f"{most[first]} {_NAMES[1 - side]}s. A loss is inf with gradient 0, and a layer means nothing. "
+                f"Give {_OPTIONS[side]}, so that the surplus may stay unmatched."
             )
-            return True
-    return False
+    return None
 
 
 def _required_copies(given: Arguments, side: int) -> np.ndarray:
@@ -64,14 +86,14 @@ def _copies(given: Arguments, side: int, if_traced: bool) -> np.ndarray:
     return copies
 
 
-def _warn_of_empty_lines(given: Arguments) -> None:
-    """Such a line is usually padding. Traced input cannot be looked at, and passes."""
+def _empty_line(given: Arguments) -> str | None:
+    """A message for a line without an allowed pair, which is usually padding. Traced input cannot be looked at."""
     if not arrays.is_readable(given) or 0 in given.shape:
-        return
+        return None
     if given.pattern is None:
         least, _ = arrays.extremes(given.weights)
         if least > given.absent:
-            return
+            return None
 
     with jax.ensure_compile_time_eval():
         is_allowed = np.asarray(arrays.numpy_if_on_cpu(given.weights) > given.absent)
@@ -84,13 +106,12 @@ def _warn_of_empty_lines(given: Arguments) -> None:
         if is_empty.any():
             *matrix, line = np.argwhere(is_empty)[0].tolist()
             of_matrix = f" of matrix {matrix}" if matrix else ""
-            warn(
+            return (
                 f"every pair of {name} {line}{of_matrix} is forbidden, so no matching "
                 "exists: the log-permanent is -inf and the true marginals are 0. If it is padding, leave it out with "
-                "row_mask and col_mask. If it may stay unmatched, give unmatched_rows and unmatched_cols.",
-                UserWarning,
+                "row_mask and col_mask. If it may stay unmatched, give unmatched_rows and unmatched_cols."
             )
-            return
+    return None
 
 
 def _has_pair(given: Arguments, is_allowed: np.ndarray, side: int) -> np.ndarray:

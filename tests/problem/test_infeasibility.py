@@ -62,3 +62,29 @@ def test_a_traced_mask_warns_only_if_no_value_of_it_could_help():
     assert jax.eval_shape(functools.partial(loss, "col_mask"), np.ones(6, bool)).shape == ()
     with pytest.warns(UserWarning, match="unmatched_cols"):
         assert jax.jit(functools.partial(loss, "row_mask"))(np.ones(4, bool)) == np.inf
+
+
+CROWDED = np.array([[1, np.inf, np.inf], [2, np.inf, np.inf], [np.inf, 3, 4]])
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        jaxperm.optimal_assignment,
+        lambda costs, **options: Matching(-costs, **options).mode(),
+        lambda costs, **options: Matching(-costs, "exact", **options).sample(jax.random.key(0), (2,)),
+    ],
+)
+@pytest.mark.parametrize(
+    "options, cure", [({}, "both unmatched_rows and unmatched_cols"), ({"unmatched_rows": 0.0}, "unmatched_cols too")]
+)
+def test_an_assignment_without_a_matching_warns_though_no_line_is_empty(call, options, cure):
+    with pytest.warns(UserWarning, match=rf"no matching exists, the first at index \[1\].*{cure}"):
+        assert (call(np.stack([np.ones((3, 3)), CROWDED]), **options)[..., 1, :] == -1).all()
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_an_assignment_that_is_empty_by_choice_does_not_warn():
+    assert (jaxperm.optimal_assignment(CROWDED, unmatched_rows=0.0, unmatched_cols=0.0) == -1).all()
+    assert (jaxperm.optimal_assignment(np.ones((3, 3)), col_mask=np.zeros(3, bool)) == -1).all()
+    assert (jaxperm.optimal_assignment(np.ones((3, 3)), row_mask=np.zeros(3, bool)) == -1).all()
