@@ -35,8 +35,9 @@ def warn_unconverged(count: int, total: int, detail: str = "") -> None:
     if count:
         warn(
             f"belief propagation did not converge on {count} of {total} matrices{detail}. "
-            "Raise max_iter or tol; jaxperm.solve reports the residual of each. Near fraction=0, wide logits can "
-            'stall for good: use fraction=0.8, or method="exact" if the matrices are small.'
+            "Raise max_iter, or raise tol above the residual that jaxperm.solve reports for each matrix. "
+            "If you gave a fraction near 0, raise that too, because wide logits can stall there for good. "
+            'Small matrices can take method="exact" instead.'
         )
 
 

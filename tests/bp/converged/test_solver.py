@@ -216,3 +216,13 @@ def test_a_matrix_beyond_the_cache_matches_the_closed_form(n, m, rng):
     assert solution.converged and 1 < solution.iterations < 10
     assert_allclose(solution.log_permanent, ones + np.log(rows).sum() + np.log(cols).sum(), 1e-5, 5e-3)
     assert_allclose(solution.marginals, 1 / m, rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fraction", [1.0, 0.8])
+def test_float64_converges_between_points_on_a_line(fraction, rng, x64):
+    x, noise = rng.normal(size=(2, 40, 30))
+    sigmas = np.geomspace(0.04, 0.7, 40)[:, None, None]
+    logits = -((x[:, :, None] - (x + 0.2 * noise)[:, None]) ** 2) / (2 * sigmas**2)
+    solution = jaxperm.solve(logits, from_logits=True, fraction=fraction)
+    assert solution.converged.sum() >= 38 and solution.residual.max() < 1e-6  # a rare one ends just short of 1e-9
