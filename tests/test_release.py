@@ -73,8 +73,37 @@ def test_that_pickle_loads_before_jaxperm_is_imported():
 
 @RELEASES
 def test_a_program_that_a_release_exported_takes_todays_objects(release):
-    identity = jax.export.deserialize(bytearray((RELEASED / f"{release}.export").read_bytes()))
+    try:
+        identity = jax.export.deserialize(bytearray((RELEASED / f"{release}.export").read_bytes()))
+    except ValueError as error:
+        if "compatibility window" not in str(error):
+            raise
+        pytest.skip("this jax no longer reads an export of that age; the next two tests cover our part of it")
     assert_released_objects(identity.call(released.objects()))
+
+
+@RELEASES
+def test_an_export_holds_the_released_names_and_static_data(release):
+    """Both are text within the serialised bytes. The static data are JSON, and include the fields of the tuples."""
+
+    def texts(serialised):
+        return set(re.findall(rb'jaxperm\.[A-Z]\w+|\{"\w+": [ -~]*?\}|\["\w+"[ -~]*?\]|\[+\d, \d\]+', serialised))
+
+    stored = texts((RELEASED / f"{release}.export").read_bytes())
+    todays = jax.export.export(jax.jit(lambda x: x))(released.objects()).serialize()
+    assert b"jaxperm.Sparse" in stored and stored <= texts(bytes(todays))
+    assert_released_objects(jax.export.deserialize(todays).call(released.objects()))
+
+
+@RELEASES
+def test_todays_objects_list_their_arrays_in_the_released_order(release):
+    """An exported program takes its arguments in this order, and names each by its path."""
+    stored = re.findall(rb"x(\['[\w ]+'\](?:\[\d\])?(?:\.[a-z_]+)*)", (RELEASED / f"{release}.export").read_bytes())
+    objects = released.objects()
+    paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(objects)]
+    assert [re.sub(r"<flat index (\d)>", r"\1", path).encode() for path in paths] == stored
+    sparse = objects["sparse"]
+    jax.tree.map(assert_array_equal, jax.tree.leaves(sparse), [sparse.values, sparse.rows, sparse.cols])
 
 
 def test_released_tuples_keep_their_fields():
