@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxperm._problem.arithmetic import add_up, finite_or_zero, subtract_compensated
+from jaxperm._problem.arithmetic import add_up, finite_or_zero, matmul, subtract_compensated
 from jaxperm._problem.problem import COLS, ROWS, Edges, Pattern, Problem
 from jaxperm._runtime.platforms import MAX_SIDE_BY_SIDE, Platform, by_platform
 
@@ -137,6 +137,13 @@ class Dense(Layout):
             strip = functools.partial(lax.slice_in_dim, terms, axis=axis)
             terms = _combine_strips(jnp.add, strip, terms.shape[axis], axis, _STRIPS)
         return add_up(terms, axis)
+
+    def sum(self, terms: Array, side: int) -> Array:
+        """The rows of one matrix take the counts in a product, which spares a pass over the terms."""
+        is_one_product = terms.ndim == 2 and terms.shape[1] <= _LONGEST_PLAIN_SUM and terms.size <= _STORED_ENTRIES
+        if self.counts is None or side == COLS or not is_one_product or not jnp.issubdtype(terms.dtype, jnp.floating):
+            return super().sum(terms, side)
+        return matmul(terms, self.counts.astype(terms.dtype))
 
     def sum_fused(
         self, terms: Array, side: int, make_terms: Callable[[*Operands], Array], operands: tuple[*Operands]

@@ -21,6 +21,7 @@ from jaxperm._bp.shared.messages import Graph, Incoming, beliefs, unmatched_beli
 from jaxperm._problem.arithmetic import finite_or_zero
 from jaxperm._problem.layouts import Layout
 from jaxperm._problem.problem import COLS, ROWS
+from jaxperm._runtime.loops import only_if
 
 # The safeguards on t were chosen on the families of benchmarks/families.py.
 _MIN_STEP_SIZE = -0.5
@@ -50,10 +51,16 @@ class AndersonHistory(NamedTuple):
 
 def anderson_step(graph: Graph, cols: Incoming, update: Array, last: AndersonHistory, is_on: Array) -> AndersonHistory:
     """The next history, whose `step` is to be added to the log-messages. It is 0 where not `is_on`."""
-    direction = update + last.step  # g(x) − g(x_last)
-    step_size = _secant_step_size(graph.layout, _sensitivity(graph, cols), update, last.update)
-    step_size = _within_trust_region(graph.layout, step_size, direction)
-    return AndersonHistory(update, jnp.where(is_on, step_size, 0) * direction)
+
+    def find_step(_: object) -> Array:
+        direction = update + last.step  # g(x) − g(x_last)
+        step_size = _secant_step_size(graph.layout, _sensitivity(graph, cols), update, last.update)
+        return jnp.where(is_on, _within_trust_region(graph.layout, step_size, direction), 0) * direction
+
+    if is_on.ndim:
+        return AndersonHistory(update, find_step(None))
+    # One matrix alone often needs only two outer iterations, and takes this step in neither.
+    return AndersonHistory(update, only_if(is_on, find_step, jnp.zeros_like(update), reads=(graph, cols, update, last)))
 
 
 def _sensitivity(graph: Graph, cols: Incoming) -> Array:

@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxperm._bp.converged import free_energy, residuals, stopping
 from jaxperm._bp.converged.config import Config
+from jaxperm._bp.converged.linearised import LINEARISED_SWEEPS, linearised_terms
 from jaxperm._bp.converged.outputs import FixedPoint, Outputs, ShiftedValue
 from jaxperm._bp.shared.messages import (
     Graph,
@@ -29,7 +30,7 @@ from jaxperm._problem.layouts import layout_of, line_max
 from jaxperm._problem.problem import COLS, ROWS, Edges, Problem
 from jaxperm._problem.status import CONVERGED, ITERATING, PENDING
 from jaxperm._runtime.continuous_batching import iterate_while_busy
-from jaxperm._runtime.platforms import MAX_SIDE_BY_SIDE
+from jaxperm._runtime.platforms import MAX_SIDE_BY_SIDE, WIDE_ENTRIES
 from jaxperm._runtime.trees import map_arrays
 
 # A normaliser less one of its terms keeps five of float32's digits while 1 − B is above this.
@@ -132,7 +133,12 @@ def _step(constants: tuple[Graph, Config], last: _State) -> _State:
     # A matrix that runs out of sweeps while on course would fare no better in the solver.
     status = jnp.where((status == CONVERGED) | _is_on_course(residual, sweeps, config), status, PENDING)
     status = jnp.where(is_active, status, last.status)
-    terms = damp(last.terms, weighted_messages(graph, cols, COLS), config.damping)
+    if graph.fraction is not None and config.damping is None and col_terms.size <= WIDE_ENTRIES:
+        sweeps_on = (status == ITERATING) & _is_far(residual, sweeps, config)
+        terms = linearised_terms(graph, rows, cols, sweeps_on)
+        sweeps = jnp.where(sweeps_on, sweeps + LINEARISED_SWEEPS, sweeps)
+    else:
+        terms = damp(last.terms, weighted_messages(graph, cols, COLS), config.damping)
     terms = jnp.where(status == ITERATING, terms, last.terms)
     return _State(terms, rows.normaliser, cols.normaliser, residual, sweeps, status)
 
@@ -161,6 +167,16 @@ def _is_on_course(residual: Array, sweeps: Array, config: Config) -> Array:
     rate = _LEAST_GAIN * (1 if config.damping is None else 1 - config.damping)
     rounding = 100 * float(jnp.finfo(residual.dtype).eps)
     return residual <= residuals.MAX_RESIDUAL * jnp.exp(-rate * sweeps.astype(residual.dtype)) + rounding
+
+
+def _is_far(residual: Array, sweeps: Array, config: Config) -> Array:
+    """Whether to take linearised sweeps. Two more sweeps at the rate so far would not reach `tol`.
+
+    The first sweep does not show the rate yet.
+    """
+    rate = (residual / residuals.MAX_RESIDUAL) ** (1 / sweeps.astype(residual.dtype))
+    has_room = sweeps < config.max_iter - LINEARISED_SWEEPS
+    return (residual * rate**2 > config.tol) & has_room & (sweeps > 1)
 
 
 def _read_out(graph: Graph, last: _State, row_shift: Array, outputs: Outputs) -> FixedPoint:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxperm._bp.converged.linear_solvers import cholesky_solver, conjugate_gradients, ldl_solver
+from jaxperm._problem.arithmetic import add_up
 from jaxperm._problem.layouts import Dense, Layout
 from jaxperm._problem.problem import COLS, ROWS, Edges, nan_unless, present
 from jaxperm._runtime.platforms import MAX_SIDE_BY_SIDE
@@ -45,7 +46,7 @@ class Laplacian(NamedTuple):
         links = jnp.where(is_diagonal, 0, links)
         # The diagonal is the sum of the links, and not a difference of degrees, so that the null vectors stay exact.
         to_ground = self.ground(self.kept) + self.across(self.ground(1 - self.kept) / self.degrees, self.kept)
-        return jnp.where(is_diagonal, (links.sum(1) + to_ground)[:, None], -links)
+        return jnp.where(is_diagonal, (add_up(links, 1) + to_ground)[:, None], -links)
 
 
 def _is_diagonal(matrix: Array) -> Array:
@@ -97,7 +98,7 @@ def _direct_solver(laplacian: Laplacian) -> Callable[[Array], Array]:
     The matrix is equilibrated, and a ridge just above rounding pins its null space.
     """
     reduced = laplacian.reduced()
-    size = jnp.sum(jnp.abs(reduced), 1) + laplacian.layout.sum(jnp.abs(laplacian.conductances.pairs), laplacian.kept)
+    size = add_up(jnp.abs(reduced), 1) + laplacian.layout.sum(jnp.abs(laplacian.conductances.pairs), laplacian.kept)
     scale = lax.rsqrt(jnp.where(size == 0, 1, size))
     rounding = 4 * float(jnp.finfo(size.dtype).eps)
     ridge = jnp.where(size == 0, jnp.ones_like(size), rounding)

@@ -7,7 +7,8 @@ The objective's curvature in a pair's belief is 1 / K, with the conductance `K =
 where the Lagrange multipliers α and β keep each row's and column's sum. They solve a Laplacian system.
 
 At c = 1 the objective is flat along exact ties, and K has a pole at B = ½. So the curvature is regularised at large
-beliefs, and iterated Tikhonov regularisation takes that back out of every mode that is not flat.
+beliefs, and iterated Tikhonov regularisation takes that back out of every mode that is not flat. At a lower fraction
+no mode is flat, and only a belief next to the pole is regularised. Most such matrices then need a single solve.
 """
 
 import dataclasses
@@ -21,7 +22,7 @@ from jaxperm._bp.shared.messages import unmatched_power
 from jaxperm._problem.layouts import DOMINANT, Layout, layout_of
 from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, per_matrix
 from jaxperm._runtime.batching import in_tiles_batch_last
-from jaxperm._runtime.loops import only_if, repeat
+from jaxperm._runtime.loops import only_if, select, while_loop
 from jaxperm._runtime.settings import with_default_settings
 
 # Smaller beliefs count as 0, so that a line is either forced or has conductances well within range.
@@ -30,6 +31,8 @@ STIFF_BELIEF = 0.25  # the regularisation sets in above this
 # After k solves, a mode of curvature κ has 1 − ρ^k of its true response, where ρ = stiffening / (κ + stiffening).
 # Steps of these lengths give 1 − 4ρ³ + 3ρ⁴: all of it for a firm mode, and none for a flat one.
 _STEP_LENGTHS = (1.0, 1.0, 1.0, -3.0)
+_MAX_FIRM_FRACTION = 0.9  # up to this, no mode is nearly flat
+_SOLVED = 100  # the excess that may be left without regularisation, in units of the first one's rounding
 _MAX_CG_STEPS = 20_000
 # One large dense matrix tries conjugate gradients, for about as long as the direct solver would take. They need few
 # steps where lines may stay unmatched or the beliefs are well mixed. Chosen on `keypoints`.
@@ -115,6 +118,13 @@ def _solve_tile(tile: tuple[Problem, Forces]) -> Response:
     return only_if(has_failed, lambda _: _solve_regularised(optimum, forces, None), tried, reads=tile)
 
 
+class _Refinement(NamedTuple):
+    response: Response
+    excess: Lines  # what the next solve has to remove
+    solves: Array  # ()
+    is_done: Array  # (batch,)
+
+
 def _solve_regularised(optimum: Problem, forces: Forces, cg_steps: int | None) -> Response:
     """Each solve adds back the force of the regularisation on the last one's flows. That also mends the rounding."""
     layout = layout_of(optimum)
@@ -140,17 +150,26 @@ def _solve_regularised(optimum: Problem, forces: Forces, cg_steps: int | None) -
         by_col = layout.sum(flows, COLS) - conductances.cols * last.beta - forces.cols
         return by_row, by_col
 
-    def refine(index: Array, last: Response) -> Response:
-        d_alpha, d_beta = solve_laplacian(excess(last), first_excess)
-        new = Response(last.flows, last.alpha + d_alpha, last.beta + d_beta)
+    def refine(last: _Refinement) -> _Refinement:
+        d_alpha, d_beta = solve_laplacian(last.excess, first_excess)
+        new = Response(last.response.flows, last.response.alpha + d_alpha, last.response.beta + d_beta)
         new = new._replace(flows=next_flows(new))
-        length = jnp.asarray(_STEP_LENGTHS, unit.dtype)[index]
-        return Response(*((1 - length) * a + length * b for a, b in zip(last, new, strict=True)))
+        length = jnp.where(is_regularised, jnp.asarray(_STEP_LENGTHS, unit.dtype)[last.solves], 1)
+        new = Response(*((1 - length) * a + length * b for a, b in zip(last.response, new, strict=True)))
+        new = select(last.is_done, last.response, new)
+        left = excess(new)
+        is_solved = ~is_regularised & (size(left) <= _SOLVED * jnp.finfo(unit.dtype).eps * size(first_excess))
+        return _Refinement(new, left, last.solves + 1, last.is_done | is_solved)
+
+    def size(lines: Lines) -> Array:
+        return jnp.abs(jnp.concatenate(lines)).max(0)
 
     zeros = Response(*map(jnp.zeros_like, forces))
     first_excess = excess(zeros)
-    response = repeat(len(_STEP_LENGTHS), refine, zeros, reads=(optimum, forces))
-    return Response(*(x * unit for x in response))
+    is_regularised = layout.total(curvature.stiffening) > 0
+    start = _Refinement(zeros, first_excess, jnp.int32(0), jnp.zeros_like(is_regularised))
+    last = while_loop(lambda x: ~x.is_done & (x.solves < len(_STEP_LENGTHS)), refine, start, reads=(optimum, forces))
+    return Response(*(x * unit for x in last.response))
 
 
 class Curvature(NamedTuple):
@@ -170,6 +189,8 @@ def find_curvature(layout: Layout, beliefs: Edges, fraction: Array | None) -> Cu
     # The Schur complement squares this amount, and must keep it above rounding.
     amount = 3e-3 if pairs.dtype == jnp.float32 else 1e-6
     stiffening = amount * jnp.minimum(jnp.maximum(pairs / STIFF_BELIEF - 1, 0), 1)
+    if fraction is not None:
+        stiffening = jnp.where(fraction > _MAX_FIRM_FRACTION, stiffening, 0)
     is_near_pole = jnp.abs(plain + stiffening) < amount
     stiffening = lax.stop_gradient(jnp.where(is_near_pole, amount - plain, stiffening))
     denominators = plain + stiffening

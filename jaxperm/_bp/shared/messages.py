@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxperm._bp.shared.powers import power, power_as_ratio
+from jaxperm._bp.shared.powers import power, power_as_ratio, power_near_one
 from jaxperm._problem.layouts import DOMINANT, Layout
 from jaxperm._problem.problem import COLS, ROWS, Edges, present
 
@@ -78,11 +78,9 @@ def normalise(graph: Graph, terms: Array, side: int) -> Incoming:
     """With a second sum, of all but a line's dominant term, which keeps 1 − B accurate near B = 1."""
     unmatched = graph.weights.unmatched(side)
     sums, rest = graph.layout.sum_and_rest(terms, side)
-    normaliser = find_normaliser(sums, unmatched, graph.fraction)
-    if unmatched is not None and graph.fraction is None:
-        rest += unmatched
-    elif unmatched is not None:
-        rest += normaliser * unmatched_beliefs(graph, normaliser, side)
+    normaliser, unmatched_term = _normaliser_and_unmatched_term(sums, unmatched, graph.fraction)
+    if unmatched_term is not None:
+        rest += unmatched_term
     # The floor keeps the message along a forced edge finite. It gives a forbidden pair no weight.
     floor = jnp.finfo(terms.dtype).eps * normaliser
     return Incoming(terms, normaliser, jnp.clip(rest, floor, normaliser) / normaliser)
@@ -97,22 +95,29 @@ def normalise_plainly(graph: Graph, terms: Array, side: int, sums: Array | None 
 
 def find_normaliser(sums: Array, unmatched: Array | None, fraction: Array | None) -> Array:
     """The R at which a line's beliefs add up to 1: `sums / R + (unmatched / R)^p = 1`, with p of `unmatched_power`."""
+    return _normaliser_and_unmatched_term(sums, unmatched, fraction)[0]
+
+
+def _normaliser_and_unmatched_term(
+    sums: Array, unmatched: Array | None, fraction: Array | None
+) -> tuple[Array, Array | None]:
+    """R, and `R − sums` with its own digits. It takes one logarithm, which the CPU computes one number at a time."""
     limit = normaliser_limit(sums.dtype)
     total = jnp.clip(sums if unmatched is None else sums + unmatched, 1 / limit, limit)
     if unmatched is None or fraction is None:
-        return total
+        return total, unmatched
 
     # Newton's method for x = total / R. It is between 1 and 1.24, which few steps settle.
     p = unmatched_power(fraction)
     matched_share = jnp.minimum(sums / total, 1)
     least_share = jnp.finfo(total.dtype).eps / 64  # changes no digit, and keeps higher derivatives in range
     unmatched_share = jnp.clip(unmatched / total, least_share, 1)
-    x = jnp.ones_like(total)
-    for _ in range(3 if total.dtype == np.float32 else 4):
-        unmatched_belief = power(unmatched_share * x, p)
+    x, first_belief = jnp.ones_like(total), power(unmatched_share, p)
+    for step in range(3 if total.dtype == np.float32 else 4):
+        unmatched_belief = first_belief * power_near_one(x, p) if step else first_belief
         slope = jnp.maximum(matched_share * x + p * unmatched_belief, 0.5)
         x = jnp.clip(x * (1 + (p - 1) * unmatched_belief) / slope, 0.5, 2)
-    return total / x
+    return total / x, unmatched_belief * total / x
 
 
 def normaliser_limit(dtype: DTypeLike) -> float:

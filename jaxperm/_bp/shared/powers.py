@@ -9,12 +9,23 @@ import numpy as np
 from jax import Array
 
 _DEGREE = 4
+_BINOMIAL_TERMS = 7
 _SERIES_TERMS = 7  # they leave an error below 1e-8
 
 
 def power(bases: Array, exponent: Array | float) -> Array:
     """For small arrays, and bases in any range. On the CPU `**` calls a library for each entry."""
     return jnp.exp(exponent * jnp.log(bases))
+
+
+def power_near_one(bases: Array, exponent: Array | float) -> Array:
+    """Right to rounding for bases from 1 to 1.25 and exponents from 1 to 2. In float32 it is the binomial series."""
+    if bases.dtype != jnp.float32:
+        return power(bases, exponent)
+    total = jnp.ones_like(bases)
+    for k in reversed(range(_BINOMIAL_TERMS)):
+        total = 1 + (exponent - k) * (1 / (k + 1)) * (bases - 1) * total
+    return total
 
 
 def power_as_ratio(bases: Array, exponent: Array | None, wide: bool = False) -> tuple[Array, Array]:

@@ -1,5 +1,7 @@
 """Fractional beliefs, from Sinkhorn's at 0 to Bethe's at 1."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -123,3 +125,14 @@ def test_two_close_tracks_are_as_the_readme_says():
 def test_a_stall_at_fraction_0_suggests_another_method(rng):
     with pytest.warns(jaxperm.ConvergenceWarning, match='fraction=0.8, or method="exact"'):
         jaxperm.marginals(10 * rng.normal(size=(4, 4)), from_logits=True, fraction=0.0, max_iter=8)
+
+
+@pytest.mark.parametrize("options", [{}, {"unmatched_rows": -1.0, "unmatched_cols": 0.5}], ids=["perfect", "partial"])
+def test_linearised_sweeps_end_where_exact_ones_do_and_within_max_iter(options, rng):
+    """Any `damping` turns them off."""
+    solve = functools.partial(jaxperm.solve, 2 * rng.normal(size=(40, 6, 6)), from_logits=True, fraction=0.8, **options)
+    linearised, exact = solve(), solve(damping=1e-9)
+    assert (linearised.iterations != exact.iterations).any()
+    assert_allclose(linearised.marginals, exact.marginals, atol=3e-4)
+    assert_allclose(linearised.log_permanent, exact.log_permanent, atol=1e-4)
+    assert all(solve(max_iter=limit).iterations.max() <= limit for limit in (3, 9, 10))
