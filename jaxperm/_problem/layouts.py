@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from jaxperm._problem.arithmetic import add_up, finite_or_zero, matmul, subtract_compensated
 from jaxperm._problem.problem import COLS, ROWS, Edges, Pattern, Problem
-from jaxperm._runtime.platforms import MAX_SIDE_BY_SIDE, Platform, by_platform
+from jaxperm._runtime.platforms import MAX_SIDE_BY_SIDE
 
 Operands = TypeVarTuple("Operands")
 
@@ -37,7 +37,7 @@ _BLOCK = 2**9
 
 
 class Top(NamedTuple):
-    """The largest terms of each line. Those that tie, as the copies of a column do, count in `ties` or as `second`."""
+    """The largest terms of each line. Those that tie, as the copies of a column do, count in `ties`."""
 
     first: Array
     ties: Array  # how many terms it stands for
@@ -112,10 +112,6 @@ class Layout(abc.ABC):
         is_first = terms == self.broadcast(first, side)
         second = self.max(jnp.where(is_first, -jnp.inf, terms), side)
         return Top(first, self.sum(is_first.astype(terms.dtype), side), second)
-
-    def top_at_once(self, terms: Array, side: int) -> Top:
-        """`top`, in one pass where that pays. That is 1.5 times as fast for a loss on a modelled T4."""
-        return self.top(terms, side)
 
     def sum_log_complements(self, chances: Array) -> Array:
         """Σ_i log(1 − chances) for each column. It is accurate while no chance is near 1."""
@@ -194,22 +190,6 @@ class Dense(Layout):
         zero = jnp.zeros_like(terms, shape=())
         top, rest = lax.reduce((terms, jnp.zeros_like(terms)), (zero, zero), merge, (1 - side,))
         return top + rest, rest
-
-    def top_at_once(self, terms: Array, side: int) -> Top:
-        def merge(one: tuple[Array, Array], other: tuple[Array, Array]) -> tuple[Array, Array]:
-            return lax.max(one[0], other[0]), lax.max(lax.min(one[0], other[0]), lax.max(one[1], other[1]))
-
-        def on(platform: Platform) -> Top:
-            if platform.on_cpu:  # where such a reduction runs one number at a time
-                return self.top(terms, side)
-            seconds = jnp.full_like(terms, -jnp.inf)
-            if self.counts is not None and side == ROWS:
-                seconds = jnp.where(self.broadcast(self.counts > 1, COLS), terms, seconds)
-            lowest = jnp.full_like(terms, -jnp.inf, shape=())
-            first, second = lax.reduce((terms, seconds), (lowest, lowest), merge, (1 - side,))
-            return Top(first, jnp.ones_like(first), second)
-
-        return by_platform(on)
 
     def sum_log_complements(self, chances: Array) -> Array:
         """With one logarithm for several rows, which makes `uniform:100` 1.4 times as fast."""

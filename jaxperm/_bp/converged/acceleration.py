@@ -20,8 +20,9 @@ from jaxperm._bp.converged.linear_response import find_curvature
 from jaxperm._bp.shared.messages import Graph, Incoming, beliefs, unmatched_beliefs
 from jaxperm._problem.arithmetic import finite_or_zero
 from jaxperm._problem.layouts import Layout
-from jaxperm._problem.problem import COLS, ROWS
+from jaxperm._problem.problem import COLS, ROWS, Edges
 from jaxperm._runtime.loops import only_if
+from jaxperm._runtime.platforms import is_large_and_alone
 
 # The safeguards on t were chosen on the families of benchmarks/families.py.
 _MIN_STEP_SIZE = -0.5
@@ -39,7 +40,7 @@ _NEWTON_PERIOD = 32  # the step can fall into a cycle, so it is on and off in tu
 # These were chosen on Gaussian likelihoods between 30 points on a line, in float64.
 _FIRST_LAPLACIAN_STEP = 32  # outer iterations
 _LAPLACIAN_PERIOD = 4  # likewise
-_MAX_LAPLACIAN_STEP = 3.0  # nats
+_MAX_LAPLACIAN_STEP = 3.0  # nats, at first. The limit then shrinks, so that steps that overshoot cannot cycle for ever
 
 
 class AndersonHistory(NamedTuple):
@@ -57,9 +58,9 @@ def anderson_step(graph: Graph, cols: Incoming, update: Array, last: AndersonHis
         step_size = _secant_step_size(graph.layout, _sensitivity(graph, cols), update, last.update)
         return jnp.where(is_on, _within_trust_region(graph.layout, step_size, direction), 0) * direction
 
-    if is_on.ndim:
+    if not is_large_and_alone(update, is_on):
         return AndersonHistory(update, find_step(None))
-    # One matrix alone often needs only two outer iterations, and takes this step in neither.
+    # Such a matrix often needs only two outer iterations, and takes this step in neither.
     return AndersonHistory(update, only_if(is_on, find_step, jnp.zeros_like(update), reads=(graph, cols, update, last)))
 
 
@@ -108,18 +109,19 @@ def is_laplacian_step_due(age: Array) -> Array:
     return (age >= _FIRST_LAPLACIAN_STEP) & (age % _LAPLACIAN_PERIOD == 0)
 
 
-def laplacian_step(graph: Graph, rows: Incoming, cols: Incoming) -> Array:
+def laplacian_step(graph: Graph, rows: Incoming, cols: Incoming, age: Array) -> Array:
     """`(m, batch)` Newton's step on a constant in each column's log-messages, for all columns at once, in O(n³).
 
     Sweeps balance two groups of lines only as fast as the groups exchange probability. Points along a line have many
     groups that exchange very little, which float64's tolerance can see.
     """
     layout = graph.layout
-    optimum = all_beliefs(graph, rows, cols)
-    excess = layout.sum(beliefs(graph, rows, ROWS) - beliefs(graph, cols, COLS), COLS)
-    excesses = jnp.zeros_like(rows.normaliser), layout.all_lines(excess, COLS)
-    conductances = find_curvature(layout, optimum, graph.fraction).conductances
+    excess = layout.all_lines(layout.sum(beliefs(graph, rows, ROWS) - beliefs(graph, cols, COLS), COLS), COLS)
+    radius = _MAX_LAPLACIAN_STEP * _FIRST_LAPLACIAN_STEP / jnp.maximum(age, 1).astype(excess.dtype)
+    curvature = find_curvature(layout, all_beliefs(graph, rows, cols), graph.fraction).conductances
+    # Levenberg and Marquardt's damping keeps a loosely linked column within the radius, and hardly slows the others.
+    conductances = Edges(curvature.pairs, curvature.rows, curvature.cols + jnp.abs(excess) / radius)
     solve = factorise(build_laplacian(dataclasses.replace(layout, counts=None), conductances), None)
+    excesses = jnp.zeros_like(rows.normaliser), excess
     _, duals = solve(excesses, excesses)
-    duals = finite_or_zero(duals)
-    return -duals / jnp.maximum(jnp.abs(duals).max(0) / _MAX_LAPLACIAN_STEP, 1)
+    return -jnp.clip(finite_or_zero(duals), -radius, radius)

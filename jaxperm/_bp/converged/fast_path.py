@@ -1,4 +1,4 @@
-"""The fast path for dense matrices without counts: plain sweeps on the weights, while they are accurate and gain fast.
+"""The fast path for dense matrices: plain sweeps on the weights, while they are accurate and gain fast.
 
 It has no preconditioning, no absorption and no acceleration, and is all that a well-mixed matrix needs. Any other is
 left `PENDING`, and `solver.py` goes on from the normalisers that it reached here.
@@ -61,9 +61,17 @@ def try_plain_sweeps(outputs: Outputs, tile: tuple[Problem, Config]) -> tuple[Fi
     problem, config = tile
     graph, row_shift = _as_graph(problem)
     first = _initialise(graph, config.init)
+    is_suitable = _has_few_copies(graph)
+    first = first._replace(status=jnp.where(is_suitable, first.status, PENDING))
     constants = graph, dataclasses.replace(config, init=None)
     last = iterate_while_busy(_step, lambda state: state.status == ITERATING, constants, first, has_queue=False)
-    return _read_out(graph, last, row_shift, outputs), last.col_normaliser
+    return _read_out(graph, last, row_shift, outputs), jnp.where(is_suitable, last.col_normaliser, jnp.inf)
+
+
+def _has_few_copies(graph: Graph) -> Array | bool:
+    """Copies that mostly stay unmatched would multiply the rounding of the plain value."""
+    counts = graph.layout.counts
+    return True if counts is None else counts.sum(0) <= 2 * sum(graph.layout.shape)
 
 
 def _as_graph(problem: Problem) -> tuple[Graph, Array]:

@@ -24,7 +24,8 @@ from jaxperm._bp.converged.acceleration import (
 from jaxperm._bp.shared.messages import Graph, Incoming, damp, outgoing_messages, sweep, weighted_messages
 from jaxperm._problem.layouts import Dense, Layout, line_max
 from jaxperm._problem.problem import COLS, ROWS, Edges
-from jaxperm._runtime.loops import count_of, only_if, repeat
+from jaxperm._runtime.loops import count_of, only_if, repeat, while_loop
+from jaxperm._runtime.platforms import is_large_and_alone
 
 # These were chosen on the families of benchmarks/families.py.
 SWEEPS_PER_ITERATION = 8
@@ -73,7 +74,13 @@ def run_sweeps(graph: Graph, terms: Array, damping: ArrayLike | None, count: Arr
         share = (1 - _BUILT_IN_DAMPING) * has_sweeps_left.astype(old.dtype)
         return damp(old, share * new + (1 - share) * old, damping)
 
-    terms = repeat(SWEEPS_PER_ITERATION - 1, update, terms, reads=(graph, damping, count))
+    if not is_large_and_alone(terms, count):
+        terms = repeat(SWEEPS_PER_ITERATION - 1, update, terms, reads=(graph, damping, count))
+    else:  # it leaves out the sweeps that it does not need
+        start = jnp.int32(0), terms
+        _, terms = while_loop(
+            lambda x: x[0] + 1 < count, lambda x: (x[0] + 1, update(*x)), start, reads=(graph, damping, count)
+        )
     return sweep(graph, terms)
 
 
@@ -88,7 +95,7 @@ def next_iterate(graph: Graph, rows: Incoming, cols: Incoming, last: Iterate, ag
         messages += layout.broadcast(jnp.where(stops, 0, newton_step(graph, rows, cols, age)), COLS)
     is_on = (age > 0) & ~stops
     if messages.dtype == jnp.float64 and isinstance(layout, Dense) and last.history is not None:
-        messages = _with_laplacian_step(graph, rows, cols, messages, is_laplacian_step_due(age) & ~stops)
+        messages = _with_laplacian_step(graph, rows, cols, messages, age, stops)
         is_on &= ~is_laplacian_step_due(age) & ~is_laplacian_step_due(age - 1)  # Anderson would extrapolate the jump
 
     # The size of a column's messages moves into its shift.
@@ -100,11 +107,15 @@ def next_iterate(graph: Graph, rows: Incoming, cols: Incoming, last: Iterate, ag
     return iterate._replace(messages=iterate.messages + history.step, history=history)
 
 
-def _with_laplacian_step(graph: Graph, rows: Incoming, cols: Incoming, messages: Array, is_due: Array) -> Array:
-    def add_step(messages: Array) -> Array:
-        return messages + graph.layout.broadcast(jnp.where(is_due, laplacian_step(graph, rows, cols), 0), COLS)
+def _with_laplacian_step(
+    graph: Graph, rows: Incoming, cols: Incoming, messages: Array, age: Array, stops: Array
+) -> Array:
+    is_due = is_laplacian_step_due(age) & ~stops
 
-    return only_if(count_of(is_due) > 0, add_step, messages, reads=(graph, rows, cols, is_due))
+    def add_step(messages: Array) -> Array:
+        return messages + graph.layout.broadcast(jnp.where(is_due, laplacian_step(graph, rows, cols, age), 0), COLS)
+
+    return only_if(count_of(is_due) > 0, add_step, messages, reads=(graph, rows, cols, age, is_due))
 
 
 def _received_messages(graph: Graph, rows: Incoming) -> Array:

@@ -31,7 +31,9 @@ def run_fast_path(
 
     The platform is None under `jit`, where it is not known yet.
     """
-    if problem.pattern is not None or problem.counts is not None or outputs.rescaled:
+    # With counts, the fast path earns its time to compile only where it can linearise a fraction's powers.
+    has_only_counts = problem.counts is not None and problem.fraction is None
+    if problem.pattern is not None or has_only_counts or outputs.rescaled:
         return _all_pending(problem, config).only(outputs), None
     try_tile = functools.partial(fast_path.try_plain_sweeps, outputs)
     ndim = len(problem.batch_shape)

@@ -11,7 +11,6 @@ from jax import Array
 from jaxperm._bp.converged import free_energy
 from jaxperm._bp.converged.config import Config
 from jaxperm._bp.shared.messages import Graph, Incoming, sweep, weighted_messages
-from jaxperm._problem.layouts import Dense
 from jaxperm._problem.problem import COLS
 from jaxperm._problem.status import CONVERGED, ITERATING, OUT_OF_SWEEPS
 
@@ -42,12 +41,14 @@ def conclusive_residual(shape: tuple[int, ...]) -> float:
     return 0.5 / max(*shape, 1)
 
 
-def status_after(state: SweepState, config: Config) -> Array:
-    """`(batch,)`. A value can stand still while the beliefs are far off, so no rule may stop at a large residual."""
-    layout = state.graph.layout
-    largest_residual: Array | float = conclusive_residual(layout.shape)
-    if not isinstance(layout, Dense) or layout.counts is not None:
-        largest_residual = jnp.maximum(largest_residual, config.tol)  # the solver has looked for a matching itself
+def status_after(state: SweepState, config: Config, has_matching: bool = False) -> Array:
+    """`(batch,)`. A value can stand still while the beliefs are far off, so no rule may stop at a large residual.
+
+    Unless the caller has made sure that a matching exists, the residual must also be small enough to prove it.
+    """
+    largest_residual: Array | float = conclusive_residual(state.graph.layout.shape)
+    if has_matching:
+        largest_residual = jnp.maximum(largest_residual, config.tol)
     has_converged = terminate(state, config) & (state.residual <= largest_residual)
     status = jnp.where(state.sweeps >= config.max_iter, OUT_OF_SWEEPS, ITERATING)
     return jnp.where(has_converged, CONVERGED, status).astype(jnp.int32)

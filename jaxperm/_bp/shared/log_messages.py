@@ -71,7 +71,7 @@ def send(
     """
     layout, fraction = layout_of(tile), 1 if tile.fraction is None else tile.fraction
     terms = tile.edges.pairs + messages
-    first, ties, second = (layout.top if has_derivative else layout.top_at_once)(lax.stop_gradient(terms), side)
+    first, ties, second = layout.top(lax.stop_gradient(terms), side)
     second = jnp.where(ties > 1, first, second)
     is_leader = terms > layout.broadcast(second, side)
     rest = jnp.exp(jnp.where(is_leader, -jnp.inf, terms - layout.broadcast(finite_or_zero(second), side)))
@@ -107,7 +107,7 @@ def send_bethe(tile: Problem, messages: Array, side: int, floor: Array | float) 
     """
     layout, own = layout_of(tile), tile.edges.unmatched(side)
     terms = tile.edges.pairs + messages
-    first, ties, second = layout.top_at_once(terms, side)
+    first, ties, second = layout.top(terms, side)
     rest_scale = jnp.maximum(second if own is None else jnp.maximum(second, own), jnp.finfo(terms.dtype).min)
     scale = jnp.maximum(first, rest_scale)
 

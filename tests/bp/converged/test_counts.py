@@ -14,6 +14,7 @@ from scipy.special import entr, gammaln, logsumexp, softmax
 
 import jaxperm
 from jaxperm import Matching, Sparse
+from jaxperm._bp.converged import fast_path
 from tests import reference
 
 pytestmark = pytest.mark.slow
@@ -241,3 +242,21 @@ def test_counts_have_the_repeated_matrixs_derivatives_but_at_a_zero_between_bloc
     is_defined = (weights > 0) | is_one_block[:, None, None]
     assert (weights[is_defined] == 0).any() and np.isfinite(counted).all()
     assert_allclose(counted[is_defined], repeated[is_defined], 1e-2, 1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("counts", [[2, 2, 2], [3, 3, 3], [1, 2, 1], [10**6, 1, 1]], ids=str)
+def test_the_fast_path_with_counts_agrees_with_the_solver_on_every_family(counts, patch):
+    """Also with a `tol` that is too loose to prove that a matching exists."""
+    logits = reference.every_family(6, 6)[..., :3]
+
+    def solve(tol):
+        return jaxperm.solve(logits, from_logits=True, col_counts=counts, fraction=0.8, tol=tol)
+
+    fast, loose = solve(1e-4), solve(1.0)
+    patch(fast_path, "_has_few_copies", lambda graph: False)
+    slow = solve(1e-4)
+    kept = reference.ordinary(slow.log_permanent)
+    assert_allclose(fast.log_permanent[kept], slow.log_permanent[kept], rtol=1e-6, atol=1e-3)
+    assert_allclose(fast.marginals[kept], slow.marginals[kept], atol=1e-3)
+    assert (np.isinf(loose.log_permanent) == np.isinf(slow.log_permanent)).all()

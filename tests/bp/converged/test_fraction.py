@@ -123,7 +123,7 @@ def test_two_close_tracks_are_as_the_readme_says():
 
 @pytest.mark.slow
 def test_a_stall_at_fraction_0_suggests_another_method(rng):
-    with pytest.warns(jaxperm.ConvergenceWarning, match='fraction=0.8, or method="exact"'):
+    with pytest.warns(jaxperm.ConvergenceWarning, match='fraction near 0, raise that.*method="exact"'):
         jaxperm.marginals(10 * rng.normal(size=(4, 4)), from_logits=True, fraction=0.0, max_iter=8)
 
 

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import block_diag
 
 import jaxperm
+from jaxperm._runtime import platforms
 from tests import reference
 
 
@@ -225,4 +226,15 @@ def test_float64_converges_between_points_on_a_line(fraction, rng, x64):
     sigmas = np.geomspace(0.04, 0.7, 40)[:, None, None]
     logits = -((x[:, :, None] - (x + 0.2 * noise)[:, None]) ** 2) / (2 * sigmas**2)
     solution = jaxperm.solve(logits, from_logits=True, fraction=fraction)
-    assert solution.converged.sum() >= 38 and solution.residual.max() < 1e-6  # a rare one ends just short of 1e-9
+    assert solution.converged.all()
+
+
+@pytest.mark.slow
+def test_the_shortcuts_of_a_large_matrix_change_no_result_on_any_family(patch):
+    logits = reference.every_family(2, 33)
+    expected = jaxperm.solve(logits, from_logits=True, fraction=0.8)
+    patch(platforms, "WIDE_ENTRIES", 0)
+    got = jaxperm.solve(logits, from_logits=True, fraction=0.8)
+    kept = reference.ordinary(expected.log_permanent)
+    assert got.converged.all() and (got.iterations != expected.iterations).any()
+    assert_allclose(got.marginals[kept], expected.marginals[kept], atol=2e-3)
