@@ -1,10 +1,12 @@
 """A model of a program's time on an NVIDIA T4, for a machine without a GPU. It is not a timing.
 
 XLA's GPU compiler says which kernels there are. Each costs a launch, or the time to read its operands and write its
-result if that is longer. Each test of a loop or a branch makes the host wait. How often those run is counted on the
-CPU. Caches, arithmetic and CUDA graphs are ignored, and reading a slice costs its whole operand.
-It needs the CUDA compiler that `.ci/run` installs, and the
-variables `JAX_PLATFORMS=cpu JAX_SKIP_CUDA_CONSTRAINTS_CHECK=1`.
+result if that is longer. A slice reads only its part, and an update in place writes only its part. Each test of a
+branch, or of a loop whose length depends on the data, makes the host wait. How often those run is counted on the CPU.
+Caches, arithmetic and CUDA graphs are ignored.
+
+It needs the CUDA compiler that `.ci/run` installs, and the variables
+`JAX_PLATFORMS=cpu JAX_SKIP_CUDA_CONSTRAINTS_CHECK=1`.
 """
 
 import collections
@@ -12,7 +14,7 @@ import contextlib
 import math
 import re
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 from unittest import mock
 
 import jax
@@ -44,6 +46,18 @@ DEVICE = {
     "cuda_compute_capability": "{ major: 7 minor: 5 }",
 }
 _NO_KERNEL = ("parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier")
+_SLICES = ("slice", "dynamic-slice", "gather")
+_UPDATES = {"dynamic-update-slice": 1, "scatter": 2}  # which of their operands holds the new values
+
+
+class _Instruction(NamedTuple):
+    size: int  # of its result, in bytes
+    kind: str
+    operands: list[str]
+    attributes: str
+
+
+_Computation = dict[str, _Instruction]  # by name, with the root last
 
 
 def compile_for_t4(function: Callable[[Array], Any], shape: tuple[int, ...]) -> Any:
@@ -64,8 +78,13 @@ def modelled_seconds(function: Callable[[Array], Any], x: Array) -> float:
         with _named_control_flow(runs):
             jax.block_until_ready(jax.jit(lambda x: function(x))(x))
             jax.effects_barrier()
-    blocks = dict(re.findall(r"^(ENTRY|%\S+) [^\n]*\{\n(.*?)^\}", program, re.MULTILINE | re.DOTALL))
-    return _seconds(blocks, "ENTRY", 1, runs)
+    return price(program, runs)
+
+
+def price(program: str, runs: collections.Counter[str]) -> float:
+    """The seconds for a compiled program's text, given how often each named loop and branch has run."""
+    texts = re.findall(r"^(ENTRY|%\S+) [^\n]*\{\n(.*?)^\}", program, re.MULTILINE | re.DOTALL)
+    return _seconds({name: _parse(text) for name, text in texts}, "ENTRY", 1, runs)
 
 
 @contextlib.contextmanager
@@ -96,29 +115,65 @@ def _named_control_flow(runs: collections.Counter[str] | None) -> Iterator[None]
     jax.clear_caches()
 
 
-def _seconds(blocks: dict[str, str], block: str, times: float, runs: collections.Counter[str]) -> float:
-    """For a computation of the compiled program that runs this many times."""
-    instructions = re.findall(r"(%\S+) = (\(.*?\)|\S+) ([\w-]+)\((.*?)\)(.*)", blocks[block])
-    sizes = {name: _bytes(result) for name, result, *_ in instructions}
+def _parse(text: str) -> _Computation:
+    lines = re.findall(r"(%\S+) = (\(.*?\)|\S+) ([\w-]+)\((.*?)\)(.*)", text)
+    return {
+        name: _Instruction(_bytes(result), kind, re.findall(r"%[\w.-]+", operands), attributes)
+        for name, result, kind, operands, attributes in lines
+    }
+
+
+def _seconds(program: dict[str, _Computation], name: str, times: float, runs: collections.Counter[str]) -> float:
+    """For a computation of the program that runs this many times."""
     total = 0.0
-    for name, _, kind, operands, attributes in instructions:
-        scopes = re.findall(r"\b(?:loop|branch)\d+", attributes)
+    for instruction in program[name].values():
+        scopes = re.findall(r"\b(?:loop|branch)\d+", instruction.attributes)
         count = runs[scopes[-1]] if scopes else times
-        called = re.findall(r"%[\w.-]+", attributes)
-        if kind == "while" and (fixed := re.search(r'known_trip_count":\{"n":"(\d+)', attributes)):
-            total += sum(_seconds(blocks, part, times * int(fixed[1]), runs) for part in called if part in blocks)
-        elif kind == "while":
-            total += WAIT_SECONDS * (count + times) + sum(
-                _seconds(blocks, x, count, runs) for x in called if x in blocks
-            )
-        elif kind == "conditional":
-            if_false, if_true = (part for part in called if part in blocks)
-            total += WAIT_SECONDS * times + _seconds(blocks, if_true, count, runs)
-            total += _seconds(blocks, if_false, max(times - count, 0), runs)
-        elif kind not in _NO_KERNEL:
-            traffic = sizes[name] + sum(sizes[operand] for operand in set(re.findall(r"%[\w.-]+", operands)))
-            total += times * max(LAUNCH_SECONDS, traffic / BYTES_PER_SECOND)
+        called = [x for x in re.findall(r"%[\w.-]+", instruction.attributes) if x in program]
+        if instruction.kind == "while":
+            condition, body = called
+            if known := re.search(r'known_trip_count":\{"n":"(\d+)', instruction.attributes):
+                total += _seconds(program, body, times * int(known[1]), runs)  # XLA never runs the condition
+            else:
+                total += WAIT_SECONDS * (count + times) + _seconds(program, condition, count + times, runs)
+                total += _seconds(program, body, count, runs)
+        elif instruction.kind == "conditional":
+            if_false, if_true = called
+            total += WAIT_SECONDS * times + _seconds(program, if_true, count, runs)
+            total += _seconds(program, if_false, max(times - count, 0), runs)
+        elif instruction.kind not in _NO_KERNEL:
+            kernel = program[called[0]] if instruction.kind == "fusion" else _alone(instruction, program[name])
+            total += times * max(LAUNCH_SECONDS, _traffic(kernel) / BYTES_PER_SECOND)
     return total
+
+
+def _alone(instruction: _Instruction, around: _Computation) -> _Computation:
+    """An instruction as a kernel of its own."""
+    parameters = {name: _Instruction(around[name].size, "parameter", [], "") for name in instruction.operands}
+    return parameters | {"root": instruction}
+
+
+def _traffic(kernel: _Computation) -> int:
+    """The bytes that a kernel reads and writes."""
+
+    def read(name: str) -> int:
+        total = 0
+        for user_name, user in kernel.items():
+            if name not in user.operands or (user.kind in _UPDATES and user.operands[0] == name):
+                continue
+            if user.kind == "bitcast":
+                total += read(user_name)
+            else:
+                total += user.size if user.kind in _SLICES and user.operands[0] == name else kernel[name].size
+        return min(total, kernel[name].size)
+
+    def written(result: _Instruction) -> int:
+        if result.kind in ("tuple", "bitcast"):
+            return sum(written(kernel[name]) for name in result.operands)
+        return kernel[result.operands[_UPDATES[result.kind]]].size if result.kind in _UPDATES else result.size
+
+    *_, root = kernel.values()
+    return written(root) + sum(read(name) for name, x in kernel.items() if x.kind == "parameter")
 
 
 def _bytes(result: str) -> int:

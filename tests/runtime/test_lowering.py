@@ -101,6 +101,17 @@ def test_unmatched_lines_add_few_kernels_to_a_layer_on_a_t4(options):
 
 
 @pytest.mark.cuda
+def test_the_model_charges_a_scan_for_its_slices_alone():
+    def running_sums(x):
+        return jax.lax.scan(lambda total, row: (total + row, total * row), jnp.zeros_like(x[0]), x)[1]
+
+    rows = 50
+    one_row = 4 * 2**20 / t4.BYTES_PER_SECOND
+    seconds = t4.modelled_seconds(running_sums, jnp.ones((rows, 2**20)))
+    assert 4 * rows * one_row < seconds < 10 * rows * one_row  # each step's whole buffers would be 100 rows
+
+
+@pytest.mark.cuda
 def test_the_model_counts_traffic_and_trips():
     def halve_until_small(x):
         return jax.lax.while_loop(lambda both: both[0] > 1, lambda both: (both[0] / 2, both[1] / 2), (x[0], x))
