@@ -18,11 +18,14 @@ from benchmarks import t4
 from benchmarks.calibration import total_variation
 from benchmarks.common import duration, new_figure, parse_arguments, report, save_figure, table, time_calls
 from benchmarks.scenes import draw_scene
-from jaxperm._rivals import sinkhorn
+from jaxperm._rivals import SINKHORN_FORMS, sinkhorn
+
+Layer = Callable[[Array], Array]
 
 ITERATIONS = [3, 10, 20, 100]
 SWEEPS = [2, 4, 8]
-IN_TABLE = ["Sinkhorn 20", "sweeps 4", "sweeps 8", "converged", "exact"]
+USUAL = "usual Sinkhorn"  # 20 iterations on the whole matrix, unrolled
+IN_TABLE = [USUAL, "Sinkhorn 20", "sweeps 4", "sweeps 8", "converged", "exact"]
 
 
 class Workload(NamedTuple):
@@ -49,22 +52,22 @@ def workloads(count: int) -> dict[str, Workload]:
     }
 
 
-def by_hand(iterations: int, options: dict[str, Any], logits: Array) -> Array:
+def by_hand(form: Callable[..., Array], iterations: int, options: dict[str, Any], logits: Array) -> Array:
     """With SuperGlue's dustbins where lines may stay unmatched."""
     n, m = logits.shape[-2:]
     if "unmatched_rows" not in options:
-        return sinkhorn(logits, iterations, col_sums=n / m)
+        return form(logits, iterations, col_sums=n / m)
     dustbin = options["unmatched_rows"] + options["unmatched_cols"]
     padded = jnp.pad(logits, ((0, 0), (0, 1), (0, 1)), constant_values=dustbin)
-    return sinkhorn(padded, iterations, np.append(np.ones(n), m)[:, None], np.append(np.ones(m), n))[:, :n, :m]
+    return form(padded, iterations, np.append(np.ones(n), m)[:, None], np.append(np.ones(m), n))[:, :n, :m]
 
 
-def layers(options: dict[str, Any], quick: bool) -> dict[str, Callable[[Array], Array]]:
+def layers(options: dict[str, Any], form: Callable[..., Array], for_table: bool) -> dict[str, Layer]:
     ours = functools.partial(jaxperm.marginals, from_logits=True, **options)
-    found: dict[str, Callable[[Array], Array]] = {}
-    for k in [20] if quick else ITERATIONS:
-        found[f"Sinkhorn {k}"] = functools.partial(by_hand, k, options)
-    for k in [4] if quick else SWEEPS:
+    found: dict[str, Layer] = {USUAL: functools.partial(by_hand, sinkhorn, 20, options)}
+    for k in [20] if for_table else ITERATIONS:
+        found[f"Sinkhorn {k}"] = functools.partial(by_hand, form, k, options)
+    for k in [4, 8] if for_table else SWEEPS:
         found[f"sweeps {k}"] = functools.partial(ours, fraction=0.8, num_sweeps=k)
     return found | {
         "converged": functools.partial(ours, fraction=0.8),
@@ -76,19 +79,23 @@ def measure(workload: Workload, is_modelled: bool, quick: bool) -> dict[str, Poi
     logits = jnp.asarray(workload.logits, jnp.float32)
     target = np.random.default_rng(1).normal(size=logits.shape[1:]).astype(np.float32)
 
-    def loss(layer: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    def loss(layer: Layer, x: Array) -> tuple[Array, Array]:
         soft = layer(x)
         return (soft * target).sum(), soft
 
-    candidates = layers(workload.options, quick)
-    steps = {name: jax.grad(functools.partial(loss, layer), has_aux=True) for name, layer in candidates.items()}
-    if is_modelled:
-        seconds = {name: t4.modelled_seconds(step, logits) for name, step in steps.items()}
-        softs = {name: jax.jit(layer)(logits) for name, layer in candidates.items()}
-    else:
+    def seconds_of(candidates: dict[str, Layer]) -> dict[str, float]:
+        steps = {name: jax.grad(functools.partial(loss, layer), has_aux=True) for name, layer in candidates.items()}
+        if is_modelled:
+            return {name: t4.modelled_seconds(step, logits) for name, step in steps.items()}
         calls = {name: functools.partial(jax.jit(step), logits) for name, step in steps.items()}
-        seconds = {name: timing.best for name, timing in time_calls(calls).items()}
-        softs = {name: call()[1] for name, call in calls.items()}
+        return {name: timing.best for name, timing in time_calls(calls).items()}
+
+    trials = seconds_of(
+        {name: functools.partial(by_hand, x, 20, workload.options) for name, x in SINKHORN_FORMS.items()}
+    )
+    candidates = layers(workload.options, SINKHORN_FORMS[min(trials, key=trials.__getitem__)], quick or is_modelled)
+    seconds = seconds_of(candidates)
+    softs = {name: jax.jit(layer)(logits) for name, layer in candidates.items()}
 
     def imbalance(soft: Array) -> float:
         excess = np.asarray(soft).sum(-2) / workload.options.get("col_counts", 1) - 1
@@ -147,9 +154,8 @@ def main() -> None:
         time = duration(point.seconds)
         return time if arguments.t4 else f"{time}; {point.distance:.3f}; {point.imbalance:.3f}"
 
-    columns = [column for column in IN_TABLE if column in results["mixing"]]
-    rows = [[title, *(cell(points[column]) for column in columns)] for title, points in results.items()]
-    report(arguments.docs, "layers.md", name, table(["Workload", *columns], rows), timed=not arguments.t4)
+    rows = [[title, *(cell(points[column]) for column in IN_TABLE)] for title, points in results.items()]
+    report(arguments.docs, "layers.md", name, table(["Workload", *IN_TABLE], rows), timed=not arguments.t4)
 
 
 if __name__ == "__main__":

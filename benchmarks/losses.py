@@ -23,7 +23,9 @@ Loss = Callable[[Array], Array]
 
 TEMPERATURE = 0.01  # the costs are of order 1
 MAX_ENUMERATED = 8
-COLUMNS = ["16 sweeps", "temperature 0", "exact", "every permutation", "Optax", "SciPy", "Sinkhorn"]
+TIED = "Optax, tied padding"
+COLUMNS = ["16 sweeps", "temperature 0", "exact", "every permutation", "Optax", TIED, "SciPy", "Sinkhorn"]
+PROHIBITIVE = 1e3  # a cost that no best matching pays
 
 
 class Workload(NamedTuple):
@@ -66,46 +68,62 @@ def workloads() -> dict[str, Workload]:
     }
 
 
-def scipy_loss(costs: Array) -> Array:
+def scipy_loss(is_target: np.ndarray, costs: Array) -> Array:
+    """On the host, where padded targets are simply cut off."""
+
     def choose(stack: np.ndarray) -> np.ndarray:
         chosen = np.zeros_like(stack)
-        for matrix, pairs in zip(np.asarray(stack), chosen, strict=True):
-            pairs[linear_sum_assignment(matrix)] = 1
+        for matrix, pairs, count in zip(np.asarray(stack), chosen, is_target.sum(1), strict=True):
+            pairs[linear_sum_assignment(matrix[:, :count])] = 1
         return chosen
 
     return (costs * jax.pure_callback(choose, costs, lax.stop_gradient(costs))).sum((1, 2))
 
 
-def sinkhorn_loss(costs: Array) -> Array:
-    """The cost of a fixed plan, from 20 iterations in the log domain. Spare rows share a dustbin."""
+def optax_loss_with_spare_slots(is_target: np.ndarray, costs: Array) -> Array:
+    """Each padded target gets a slot of its own. With equal costs, its search would visit all earlier padded ones."""
+    is_spare = np.eye(costs.shape[-1], dtype=bool) & ~is_target[:, None]
+    real = jnp.where(is_target[:, None], costs, PROHIBITIVE)
+    return optax_loss(jnp.concatenate([real, jnp.where(is_spare, 0.0, PROHIBITIVE)], 1))
+
+
+def sinkhorn_loss(costs: Array, unroll: bool) -> Array:
+    """The cost of a fixed plan, from 20 iterations on the dual variables. Spare rows share a dustbin."""
     _, n, m = costs.shape
     logits = jnp.pad(-lax.stop_gradient(costs) / TEMPERATURE, ((0, 0), (0, 0), (0, int(n > m))))
     log_capacities = np.log(np.append(np.ones(m), n - m)[: logits.shape[2]], dtype=np.float32)
 
-    def iterate(_: Array, logits: Array) -> Array:
-        return jax.nn.log_softmax(jax.nn.log_softmax(logits, 1) + log_capacities, 2)
+    def iterate(_: Array, duals: tuple[Array, Array]) -> tuple[Array, Array]:
+        cols = jax.nn.logsumexp(logits - duals[0], 1, keepdims=True) - log_capacities
+        return jax.nn.logsumexp(logits - cols, 2, keepdims=True), cols
 
-    return (costs * jnp.exp(lax.fori_loop(0, 20, iterate, logits))[..., :m]).sum((1, 2))
+    zeros = jnp.zeros_like(logits[:, :, :1]), jnp.zeros_like(logits[:, :1])
+    rows, cols = lax.fori_loop(0, 20, iterate, zeros, unroll=unroll)
+    return (costs * jnp.exp(logits - cols - rows)[..., :m]).sum((1, 2))
 
 
-def contestants(workload: Workload, is_modelled: bool) -> dict[str, Loss]:
-    """The rivals know no masks, so padding costs them the same for every prediction."""
+def contestants(workload: Workload, on_cpu: bool) -> dict[str, Loss]:
+    """The rivals know no cost for "no object", so they get each pair's cost less that of its slot."""
+    count, n, m = workload.costs.shape
+    is_target = np.ones((count, m), bool) if workload.is_target is None else workload.is_target
 
     def padded(rival: Loss, costs: Array) -> Array:
-        if workload.no_object is None or workload.is_target is None:
+        if workload.no_object is None:
             return rival(costs)
-        return rival(jnp.where(workload.is_target[:, None], costs - workload.no_object[..., None], 0))
+        return rival(jnp.where(is_target[:, None], costs - workload.no_object[..., None], 0))
 
     ours = functools.partial(jaxperm.set_loss, unmatched_rows=workload.no_object, col_mask=workload.is_target)
     found: dict[str, Loss] = {
         "16 sweeps": functools.partial(ours, temperature=TEMPERATURE, num_sweeps=16),
         "temperature 0": functools.partial(ours, temperature=0),
-        "Optax": functools.partial(padded, optax_loss),
-        "Sinkhorn": functools.partial(padded, sinkhorn_loss),
+        "Optax": optax_loss,
+        "Sinkhorn": functools.partial(padded, functools.partial(sinkhorn_loss, unroll=not on_cpu)),
+        "SciPy": functools.partial(padded, functools.partial(scipy_loss, is_target)),
     }
-    if not is_modelled:
-        found["SciPy"] = functools.partial(padded, scipy_loss)
-    if workload.costs.shape[1] <= MAX_ENUMERATED:
+    if workload.is_target is not None:
+        found["Optax"] = functools.partial(padded, functools.partial(optax_loss_with_spare_slots, is_target))
+        found[TIED] = functools.partial(padded, optax_loss)
+    if n <= MAX_ENUMERATED:
         found["exact"] = functools.partial(ours, temperature=TEMPERATURE, method="exact")
         found["every permutation"] = every_permutation_loss
     return found
@@ -114,9 +132,10 @@ def contestants(workload: Workload, is_modelled: bool) -> dict[str, Loss]:
 def measure(workload: Workload, is_modelled: bool) -> dict[str, dict[str, str]]:
     """For each table, each contestant's cell."""
     costs = jnp.asarray(workload.costs, jnp.float32)
-    losses = contestants(workload, is_modelled)
+    losses = contestants(workload, on_cpu=not is_modelled and jax.default_backend() == "cpu")
     steps = {name: jax.value_and_grad(lambda x, loss=loss: loss(x).sum()) for name, loss in losses.items()}
     if is_modelled:
+        del steps["SciPy"]
         return {"losses-t4": {name: duration(t4.modelled_seconds(step, costs)) for name, step in steps.items()}}
 
     calls: dict[str, Callable[[], Any]] = {}

@@ -1,7 +1,6 @@
 """OTT-JAX's Sinkhorn as a matching layer, and the search for its fastest setting."""
 
 import functools
-import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,15 +16,32 @@ MAX_ITERATIONS = 5000
 
 
 class Setting(NamedTuple):
-    in_logs: bool
-    momentum: float
+    in_logs: bool = True
+    momentum: float = 1.0
+    check_every: int = 10  # iterations between two tests of the stopping rule
+    one_by_one: bool = False  # under `vmap` every matrix runs for as long as the slowest
     unrolled: bool = False  # the gradient goes back through the iterations, and not through the fixed point
 
     def __str__(self) -> str:
-        return ("log" if self.in_logs else "kernel") + (f", momentum {self.momentum}" if self.momentum != 1 else "")
+        words = {
+            "log" if self.in_logs else "kernel": True,
+            f"momentum {self.momentum}": self.momentum != DEFAULT.momentum,
+            f"tests every {self.check_every}": self.check_every != DEFAULT.check_every,
+            "one by one": self.one_by_one,
+        }
+        return ", ".join(word for word, applies in words.items() if applies)
 
 
-DEFAULT = Setting(in_logs=True, momentum=1.0)
+DEFAULT = Setting()
+# The search changes one setting at a time, in this order, and keeps each change that helps.
+_CHANGES: list[dict[str, Any]] = [
+    {"momentum": 1.7},
+    {"in_logs": False},
+    {"one_by_one": True},
+    {"momentum": 1.0},
+    {"momentum": 1.4},
+    {"check_every": 5},
+]
 
 
 def solve(ott: Any, setting: Setting, tol: float, unmatched: dict[str, float], logits: Array) -> tuple[Array, ...]:
@@ -44,10 +60,12 @@ def solve(ott: Any, setting: Setting, tol: float, unmatched: dict[str, float], l
         top = jax.lax.stop_gradient(logits.max(axis, keepdims=True))
         logits, shift = logits - top, shift + top.ravel() @ (rows if axis else cols)
     mass = rows.sum()
-    geometry = ott.geometry.geometry.Geometry(cost_matrix=-logits, epsilon=1.0)
+    given = {"cost_matrix": -logits} if setting.in_logs else {"kernel_matrix": jnp.exp(logits)}
+    geometry = ott.geometry.geometry.Geometry(**given, epsilon=1.0)
     output = ott.solvers.linear.sinkhorn.Sinkhorn(
         lse_mode=setting.in_logs,
         threshold=tol,
+        inner_iterations=setting.check_every,
         max_iterations=MAX_ITERATIONS,
         momentum=ott.solvers.linear.acceleration.Momentum(value=setting.momentum),
         **({"implicit_diff": None} if setting.unrolled else {}),
@@ -56,7 +74,8 @@ def solve(ott: Any, setting: Setting, tol: float, unmatched: dict[str, float], l
 
 
 def on_stack(ott: Any, setting: Setting, tol: float, scene: Scene) -> Callable[[Array], tuple[Array, ...]]:
-    return jax.vmap(functools.partial(solve, ott, setting, tol, scene.unmatched))
+    solve_one = functools.partial(solve, ott, setting, tol, scene.unmatched)
+    return functools.partial(jax.lax.map, solve_one) if setting.one_by_one else jax.vmap(solve_one)
 
 
 def works(step: Callable[[], tuple[Array, Array]]) -> bool:
@@ -69,12 +88,18 @@ def works(step: Callable[[], tuple[Array, Array]]) -> bool:
 
 def fastest_setting(ott: Any, tol: float, scene: Scene) -> tuple[Setting, float]:
     """Among the settings that converge on the largest share of the stack, to within a per cent. Also that share."""
-    trials, logits = {}, jnp.asarray(scene.logits)
-    for setting in itertools.starmap(Setting, itertools.product((False, True), (1.0, 1.7))):
+    logits = jnp.asarray(scene.logits)
+
+    @functools.cache
+    def share_and_seconds(setting: Setting) -> tuple[float, float]:
         call = functools.partial(jax.jit(on_stack(ott, setting, tol, scene)), logits)
         _, beliefs, converged = call()
-        share = float((converged & jnp.isfinite(beliefs).all((1, 2))).mean())
-        trials[setting] = share, time_calls({"": call}, rounds=3)[""].best
-    most = max(share for share, _ in trials.values())
-    best = min((setting for setting in trials if trials[setting][0] >= most - 0.01), key=lambda x: trials[x][1])
-    return best, trials[best][0]
+        return float((converged & jnp.isfinite(beliefs).all((1, 2))).mean()), time_calls({"": call}, rounds=2)[""].best
+
+    best = DEFAULT
+    for change in _CHANGES:
+        trial = best._replace(**change)
+        (share, seconds), (best_share, best_seconds) = share_and_seconds(trial), share_and_seconds(best)
+        if share > best_share + 0.01 or (share >= best_share - 0.01 and seconds < best_seconds):
+            best = trial
+    return best, share_and_seconds(best)[0]

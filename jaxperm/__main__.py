@@ -102,11 +102,9 @@ def _show_races(rng: np.random.Generator, count: int, n: int) -> None:
         "every permutation": _rivals.every_permutation_loss,
     }
     _race("A loss for four speakers", rng.random((64 * count, 4, 4)), losses)
-    layers: dict[str, Callable[[Array], Array]] = {
-        "soft_assignment": jaxperm.soft_assignment,
-        "Sinkhorn, 20 iterations": functools.partial(_rivals.sinkhorn, unroll=False),
-    }
-    _race("A layer", 3 * rng.normal(size=(4 * count, n, n)), layers)
+    layers: dict[str, Callable[[Array], Array]] = {"soft_assignment": jaxperm.soft_assignment}
+    layers |= {f"Sinkhorn on {name}": form for name, form in _rivals.SINKHORN_FORMS.items()}
+    _race("A layer, beside 20 Sinkhorn iterations in four forms", 3 * rng.normal(size=(4 * count, n, n)), layers)
 
 
 def main() -> None:

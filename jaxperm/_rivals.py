@@ -1,5 +1,6 @@
 """What people write without jaxperm. `python -m jaxperm` and the benchmarks time these beside it."""
 
+import functools
 import itertools
 from typing import NamedTuple
 
@@ -53,6 +54,30 @@ def sinkhorn(
 
     soft: Array = lax.fori_loop(0, iterations, iterate, jax.nn.softmax(logits), unroll=unroll)
     return soft
+
+
+def sinkhorn_by_scalings(
+    logits: Array, iterations: int = 20, row_sums: ArrayLike = 1, col_sums: ArrayLike = 1, unroll: bool = True
+) -> Array:
+    """The same result, as an expert writes it. Only a vector for each side changes, so the gradient stores little."""
+    kernel = jax.nn.softmax(logits)
+
+    def iterate(_: object, scalings: tuple[Array, Array]) -> tuple[Array, Array]:
+        cols = jnp.divide(col_sums, (kernel * scalings[0]).sum(-2, keepdims=True) + 1e-30)
+        return jnp.divide(row_sums, (kernel * cols).sum(-1, keepdims=True) + 1e-30), cols
+
+    ones = jnp.ones_like(kernel[..., :1]), jnp.ones_like(kernel[..., :1, :])
+    rows, cols = lax.fori_loop(0, iterations, iterate, ones, unroll=unroll)
+    soft: Array = rows * kernel * cols
+    return soft
+
+
+# Which of these is the fastest depends on the device and on the shapes, so a fair race tries them all.
+SINKHORN_FORMS = {
+    f"{name}, {'unrolled' if unroll else 'in a loop'}": functools.partial(form, unroll=unroll)
+    for name, form in (("matrix", sinkhorn), ("vectors", sinkhorn_by_scalings))
+    for unroll in (False, True)
+}
 
 
 def every_permutation_loss(costs: Array) -> Array:
