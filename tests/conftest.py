@@ -9,6 +9,9 @@ from jax.experimental.compilation_cache import compilation_cache
 
 from benchmarks.common import float64
 
+# On a host with a GPU, each worker would claim most of its memory. `benchmarks/accelerator.py` tests that device.
+os.environ["JAX_PLATFORMS"] = "cpu"  # for the programs that tests start
+jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")

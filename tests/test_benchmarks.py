@@ -8,11 +8,13 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks import scaling
+import jaxperm
+from benchmarks import public, scaling
 from benchmarks.common import Timing, duration
 
 ROOT = Path(__file__).parent.parent
 PAGES = {
+    "accelerator": "performance.md",
     "paper": "paper.md",
     "training": "performance.md",
     "layers": "layers.md",
@@ -38,6 +40,11 @@ def test_durations(seconds, text):
 
 def test_compiling_takes_no_less_than_no_time():
     assert Timing(first=3.0, best=1.0).compiling == 2 and Timing(first=1.0, best=3.0).compiling == 0
+
+
+def test_the_accelerators_check_calls_every_public_function():
+    functions = [name for name in jaxperm.__all__ if name.islower() and callable(getattr(jaxperm, name))]
+    assert functions and all(any(f"`{name}`" in title for title in public.CASES) for name in functions)
 
 
 def test_more_sweeps_may_be_timed_as_quicker(monkeypatch):
