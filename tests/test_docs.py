@@ -60,4 +60,4 @@ def test_the_command_shows_permanents_outside_the_checkout(tmp_path, quick_compi
 
 
 def test_the_command_races_the_losses_and_the_layer(tmp_path, quick_compiler):
-    assert len(re.findall(r"[\d.]+ s +[\d.]+ ms", run_command(tmp_path, "--races"))) == 7
+    assert len(re.findall(r"[\d.]+ s +[\d.]+ ms", run_command(tmp_path, "--races"))) == 10

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxperm._bp.fixed.temperature import LARGEST_UNCLIPPED
 from jaxperm._problem.arithmetic import finite_or_zero, saturated
 from jaxperm._problem.layouts import layout_of
-from jaxperm._problem.problem import Problem
+from jaxperm._problem.problem import ROWS, Problem
 from jaxperm._runtime.trees import map_arrays
 
 _UNDAMPED_SWEEPS = 8  # without annealing. Damping would only slow these, and their results are promised to stay
@@ -23,6 +23,9 @@ _DAMPING = 0.1  # the share of the columns' old log-message that a sweep keeps
 _UNDAMPED_FRACTION = 0.9  # a fraction as low as this damps the sweeps by itself
 _COOLING_SHARE = 0.9  # of the sweeps. The others run at the final temperature
 _MAX_COOLING = 1e4  # the largest ratio of the first temperature to the last. A lower temperature is reached by a jump
+_NEIGHBOURS = (
+    32  # a row with more allowed pairs starts cooler, in proportion. A warmer start unsettles large, near sets
+)
 # The first temperature is the mean absolute cost. In that mean, a cost is measured in units of the final temperature,
 # or in units of `_LEAST_UNIT` if the temperature is lower.
 _LEAST_UNIT = 0.01
@@ -66,7 +69,7 @@ def schedule_for(tile: Problem, num_sweeps: int, temperature: Array | None) -> S
     warm_sweeps = math.ceil(_COOLING_SHARE * num_sweeps) - 1
     if temperature is None or not warm_sweeps:
         return Schedule(_damping(tile.fraction) if num_sweeps > _UNDAMPED_SWEEPS else None, _UNDAMPED_SWEEPS)
-    warmth = jnp.maximum(_mean_size(tile, temperature), 1)
+    warmth = jnp.maximum(_typical_size(tile, temperature), 1)
     return Schedule(_damping(tile.fraction), 1, warm_sweeps, jnp.log(warmth))
 
 
@@ -76,10 +79,12 @@ def _damping(fraction: Array | None) -> Array | float:
     return _DAMPING * jnp.maximum(fraction - _UNDAMPED_FRACTION, 0) / (1 - _UNDAMPED_FRACTION)
 
 
-def _mean_size(tile: Problem, temperature: Array) -> Array:
-    """`(batch,)` the mean absolute logit of the allowed pairs. Masked lines have none."""
+def _typical_size(tile: Problem, temperature: Array) -> Array:
+    """`(batch,)` the mean absolute logit of the allowed pairs, or less for long rows. Masked lines have no such pairs."""
     layout, sizes = layout_of(tile), jnp.abs(tile.edges.pairs)
     unit = jnp.maximum(_LEAST_UNIT / lax.stop_gradient(temperature), 1)  # as a logit
     is_allowed = sizes < jnp.minimum(_FORBIDDING_COST * unit, LARGEST_UNCLIPPED * jnp.finfo(sizes.dtype).max)
     total = layout.total(jnp.minimum(jnp.where(is_allowed, sizes, 0) * (1 / unit), _MAX_COUNTED_COST))
-    return total / jnp.maximum(layout.total(is_allowed.astype(sizes.dtype)), 1) * unit
+    degrees = layout.sum(is_allowed.astype(sizes.dtype), ROWS)
+    mean = total / jnp.maximum(degrees.sum(0), 1) * unit
+    return mean * (_NEIGHBOURS / jnp.maximum(degrees.max(0), _NEIGHBOURS))

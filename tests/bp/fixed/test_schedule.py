@@ -64,6 +64,14 @@ def test_most_of_the_gradient_finds_the_best_pairs_of_unrelated_sets(temperature
 
 
 @pytest.mark.slow
+def test_annealing_does_not_unsettle_large_sets_that_are_near_their_targets(rng):
+    targets = 16 * rng.random((4, 256, 2))
+    costs = squared_distances(rng.normal(targets, 0.3), targets)
+    gradients = np.asarray(swept(costs)[1])
+    assert min(g[linear_sum_assignment(c)].mean() for c, g in zip(costs, gradients, strict=True)) > 0.97
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("fill", [np.inf, 1e9, np.finfo(np.float32).max])
 def test_masked_lines_and_forbidden_pairs_do_not_disturb_the_schedule(fill, rng):
     costs = np.float32(5 * rng.random((20, 6, 6)))
