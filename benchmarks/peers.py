@@ -36,8 +36,8 @@ def _jitted(function: Callable[[jax.Array], Any]) -> Solver:
 def _sinkhorn(ott: Any, in_logs: bool, logits: jax.Array) -> jax.Array:
     """The scaling's value, plus log(n!/n^n) to make it exact on a constant matrix."""
     n = len(logits)
-    given = {"cost_matrix": -logits} if in_logs else {"kernel_matrix": jnp.exp(logits)}
-    problem = ott.problems.linear.linear_problem.LinearProblem(ott.geometry.geometry.Geometry(**given, epsilon=1.0))
+    geometry = ott.geometry.geometry.Geometry(cost_matrix=-logits, epsilon=1.0)  # a kernel_matrix is twice as slow
+    problem = ott.problems.linear.linear_problem.LinearProblem(geometry)
     output = ott.solvers.linear.sinkhorn.Sinkhorn(lse_mode=in_logs)(problem)
     return math.lgamma(n + 1) - 2 * n * math.log(n) - output.f.sum() - output.g.sum()
 

@@ -33,15 +33,9 @@ class Setting(NamedTuple):
 
 
 DEFAULT = Setting()
-# The search changes one setting at a time, in this order, and keeps each change that helps.
-_CHANGES: list[dict[str, Any]] = [
-    {"momentum": 1.7},
-    {"in_logs": False},
-    {"one_by_one": True},
-    {"momentum": 1.0},
-    {"momentum": 1.4},
-    {"check_every": 5},
-]
+# The search tries all of the first list. It then makes each change of the second in turn, and keeps those that help.
+_STARTS = [Setting(in_logs, momentum) for in_logs in (True, False) for momentum in (1.0, 1.7)]
+_CHANGES: list[dict[str, Any]] = [{"one_by_one": True}, {"momentum": 1.4}, {"check_every": 5}]
 
 
 def solve(ott: Any, setting: Setting, tol: float, unmatched: dict[str, float], logits: Array) -> tuple[Array, ...]:
@@ -60,8 +54,7 @@ def solve(ott: Any, setting: Setting, tol: float, unmatched: dict[str, float], l
         top = jax.lax.stop_gradient(logits.max(axis, keepdims=True))
         logits, shift = logits - top, shift + top.ravel() @ (rows if axis else cols)
     mass = rows.sum()
-    given = {"cost_matrix": -logits} if setting.in_logs else {"kernel_matrix": jnp.exp(logits)}
-    geometry = ott.geometry.geometry.Geometry(**given, epsilon=1.0)
+    geometry = ott.geometry.geometry.Geometry(cost_matrix=-logits, epsilon=1.0)  # a kernel_matrix is twice as slow
     output = ott.solvers.linear.sinkhorn.Sinkhorn(
         lse_mode=setting.in_logs,
         threshold=tol,
@@ -96,10 +89,11 @@ def fastest_setting(ott: Any, tol: float, scene: Scene) -> tuple[Setting, float]
         _, beliefs, converged = call()
         return float((converged & jnp.isfinite(beliefs).all((1, 2))).mean()), time_calls({"": call}, rounds=2)[""].best
 
-    best = DEFAULT
-    for change in _CHANGES:
-        trial = best._replace(**change)
+    def better(best: Setting, trial: Setting) -> Setting:
         (share, seconds), (best_share, best_seconds) = share_and_seconds(trial), share_and_seconds(best)
-        if share > best_share + 0.01 or (share >= best_share - 0.01 and seconds < best_seconds):
-            best = trial
+        return trial if share > best_share + 0.01 or (share >= best_share - 0.01 and seconds < best_seconds) else best
+
+    best = functools.reduce(better, _STARTS)
+    for change in _CHANGES:
+        best = better(best, best._replace(**change))
     return best, share_and_seconds(best)[0]

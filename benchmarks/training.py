@@ -48,6 +48,9 @@ def compare(ott: Any, scene: Scene) -> tuple[list[str], list[str]]:
         losses["implicit"] = step(lambda x: implicit(x)[0].sum())
         layers["implicit"] = step(lambda x: jnp.vdot(implicit(x)[1], target))
         layers["unrolled"] = step(lambda x: jnp.vdot(unrolled(x)[1], target))
+        if setting.one_by_one:  # the backward pass may still be quicker under `vmap`
+            mapped = sinkhorn.on_stack(ott, setting._replace(one_by_one=False, unrolled=True), TOL, scene)
+            layers["mapped"] = step(lambda x: jnp.vdot(mapped(x)[1], target))
 
     def row(calls: dict[str, Callable[[], Any]]) -> list[str]:
         peers = time_calls({name: x for name, x in calls.items() if name == "ours" or sinkhorn.works(x)}, rounds=3)

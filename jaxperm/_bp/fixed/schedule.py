@@ -80,7 +80,7 @@ def _damping(fraction: Array | None) -> Array | float:
 
 
 def _typical_size(tile: Problem, temperature: Array) -> Array:
-    """`(batch,)` the mean absolute logit of the allowed pairs, or less for long rows. Masked lines have no such pairs."""
+    """`(batch,)` the mean absolute logit of the allowed pairs, or less for long rows. Masked lines have none."""
     layout, sizes = layout_of(tile), jnp.abs(tile.edges.pairs)
     unit = jnp.maximum(_LEAST_UNIT / lax.stop_gradient(temperature), 1)  # as a logit
     is_allowed = sizes < jnp.minimum(_FORBIDDING_COST * unit, LARGEST_UNCLIPPED * jnp.finfo(sizes.dtype).max)
