@@ -61,7 +61,7 @@ def max_weight_matching(problem: Problem) -> tuple[MaxWeightMatching, Array]:
         logits = tile.marked_logits()
         layout = layout_of(tile)
         valid = is_valid(layout, logits)
-        return match_tile(layout, logits, valid), valid
+        return match_tile(layout, logits, valid, is_relative=True), valid
 
     return in_tiles_batch_last(solve, lax.stop_gradient(problem), len(problem.batch_shape), problem.pair_shape)
 
@@ -83,10 +83,14 @@ def magnified(given: Problem) -> Problem:
     return problem.with_edges(map_arrays(magnify, problem.edges))
 
 
-def match_tile(layout: Layout, logits: Edges, wanted: Array) -> MaxWeightMatching:
-    """Matrices that are not `wanted` take no step, and are marked infeasible."""
+def match_tile(layout: Layout, logits: Edges, wanted: Array, is_relative: bool = False) -> MaxWeightMatching:
+    """Matrices that are not `wanted` take no step, and are marked infeasible.
+
+    The matching is the best to within a small part of a nat, which is all that preconditioning needs. If `is_relative`,
+    it is also the best to within a small part of its own logits, which takes one more copy of the matrix.
+    """
     logits = map_arrays(lambda x: jnp.where(wanted, x, 0), logits)
-    scaled, matching, _ = _search_with_refinement(layout, logits, wanted)
+    scaled, matching, _ = _search_with_refinement(layout, logits, wanted, is_relative)
     chosen = _chosen_edges(layout, logits, matching.mates)
 
     def unscale(entries: Array, is_chosen: Array) -> Array:
@@ -105,11 +109,8 @@ def match_tile(layout: Layout, logits: Edges, wanted: Array) -> MaxWeightMatchin
     return MaxWeightMatching(reduced, shifts, offset, remainder, matching.mates, chosen, matching.feasible)
 
 
-def _search_with_refinement(layout: Layout, logits: Edges, wanted: Array) -> _Refinement:
-    """Iterative refinement: search again on the logits less the duals, until the new duals are small.
-
-    They must be small beside the matched pairs' logits, or beside one nat if those add up to more.
-    """
+def _search_with_refinement(layout: Layout, logits: Edges, wanted: Array, is_relative: bool) -> _Refinement:
+    """Iterative refinement: search again on the logits less the duals, until the new duals are small."""
     search = hungarian.search if layout.counts is None else min_cost_flow.search
 
     def is_unfinished(state: _Refinement) -> Array:
@@ -119,9 +120,8 @@ def _search_with_refinement(layout: Layout, logits: Edges, wanted: Array) -> _Re
         is_active = is_unfinished(last)
         found = search(layout, last.reduced, is_active)
         duals = map_arrays(lambda x: jnp.where(found.feasible, x, 0), found.duals)
-        is_chosen = _chosen_edges(layout, logits, found.mates).pairs
-        size = layout.sum_once(jnp.where(is_chosen, jnp.minimum(jnp.abs(logits.pairs), 1), 0), ROWS).sum(0)
-        needs_refining = jnp.abs(jnp.concatenate(duals)).max(0) > SCALE * MAX_TRUSTED_DUAL * jnp.minimum(size, 1)
+        unit = _size_up_to_one(layout, logits, found.mates) if is_relative else 1
+        needs_refining = jnp.abs(jnp.concatenate(duals)).max(0) > SCALE * MAX_TRUSTED_DUAL * unit
         accumulated = found._replace(duals=map_arrays(jnp.add, last.matching.duals, duals))
         return _Refinement(
             reduced=shifted(layout, last.reduced, duals[ROWS], duals[COLS]),
@@ -139,6 +139,12 @@ def _search_with_refinement(layout: Layout, logits: Edges, wanted: Array) -> _Re
         searches_left=jnp.where(wanted, jnp.int32(_MAX_SEARCHES), 0),
     )
     return while_loop(is_unfinished, refine, start, reads=(logits, wanted))
+
+
+def _size_up_to_one(layout: Layout, logits: Edges, mates: tuple[Array, Array]) -> Array:
+    """`(batch,)` the sum of the matched pairs' absolute logits, or 1 if that is less."""
+    sizes = jnp.where(_chosen_edges(layout, logits, mates).pairs, jnp.minimum(jnp.abs(logits.pairs), 1), 0)
+    return jnp.minimum(layout.sum_once(sizes, ROWS).sum(0), 1)
 
 
 def _chosen_edges(layout: Layout, logits: Edges, mates: tuple[Array, Array]) -> Edges:

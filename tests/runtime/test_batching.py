@@ -66,7 +66,7 @@ def test_outside_jit_a_stage_compiles_once_it_is_needed_and_serves_every_functio
         with jax.log_compiles():
             for call in calls:
                 call(scale * rng.normal(size=(rng.integers(17, 64), 9, 9)))
-        return re.findall(r"Compiling (?:jit\()?(_run_fast_path|_run_solver)", caplog.text)
+        return re.findall(r"Compiling (?:jit\()?(run_fast_path|run_solver)", caplog.text)
 
     loss = jax.grad(lambda x: jaxperm.matching_loss(x, np.arange(9)).sum())
     calls = [functools.partial(jaxperm.log_permanent, from_logits=True, tol=tol) for tol in (1e-3, 1e-4)]
@@ -77,10 +77,10 @@ def test_outside_jit_a_stage_compiles_once_it_is_needed_and_serves_every_functio
         lambda x: jaxperm.Matching(x).marginals(),
     ]
     scale = 0.3
-    assert stages_compiled_by(*calls) == ["_run_fast_path"]
+    assert stages_compiled_by(*calls) == ["run_fast_path"]
     scale = 3
-    assert stages_compiled_by(*calls) == ["_run_solver"]
-    assert stages_compiled_by(lambda x: calls[0](np.where(np.tri(9), x, -np.inf))) == ["_run_solver"]  # with structure
+    assert stages_compiled_by(*calls) == ["run_solver"]
+    assert stages_compiled_by(lambda x: calls[0](np.where(np.tri(9), x, -np.inf))) == ["run_solver"]  # with structure
 
 
 @pytest.mark.parametrize("shape", [(10_000, 10_000), (1_000_000, 8, 8)])

@@ -22,7 +22,7 @@ _UNDAMPED_SWEEPS = 8  # without annealing. Damping would only slow these, and th
 _DAMPING = 0.1  # the share of the columns' old log-message that a sweep keeps
 _UNDAMPED_FRACTION = 0.9  # a fraction as low as this damps the sweeps by itself
 _COOLING_SHARE = 0.9  # of the sweeps. The others run at the final temperature
-_MAX_COOLING = 1e4  # the largest ratio of the first temperature to the last. A lower temperature is reached by a jump
+_MAX_COOLING = 2e3  # the largest ratio of the first temperature to the last. A lower temperature is reached by a jump
 _NEIGHBOURS = (
     32  # a row with more allowed pairs starts cooler, in proportion. A warmer start unsettles large, near sets
 )
