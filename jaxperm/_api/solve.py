@@ -194,9 +194,10 @@ def log_permanent_exact(
 ) -> Array:
     """The logarithm of the true permanent of each matrix.
 
-    It takes no sum that cancels much, so it holds in float32 on peaked and sparse matrices. Its gradient in the logits
-    is the exact marginals, and it has derivatives of any order. The cost is `n 2^n` for a square matrix, and
-    `n m 2^min(n, m)` for a rectangular one or with masks or unmatched weights.
+    The result is a floating-point number, so its exponential is not an exact integer count. No sum in it cancels much,
+    so it is accurate in float32 on peaked and sparse matrices. Its gradient in the logits is the exact marginals, and
+    it has derivatives of any order. The cost is `n 2^n` for a square matrix, and `n m 2^min(n, m)` for a rectangular
+    one or with masks or unmatched weights.
 
     Args:
         weights: `(..., n, m)` non-negative matrices, or a `Sparse`, BCOO or SciPy matrix. Leading axes are a batch.
