@@ -87,10 +87,11 @@ def soft_assignment(
     temperatures = arrays.as_positive("temperature", temperature, arguments.weights.dtype)
     arrays.broadcast_batches(logits=arguments.batch_shape, temperature=temperatures.shape)
     num_sweeps = arrays.as_count("num_sweeps", num_sweeps, 1, 2**31 - 1)
-    solver = choose_solver(arguments, num_sweeps=num_sweeps)
     if arguments.pattern is None and col_counts is None and max(arguments.shape) <= _MAX_EXACT_SIDE:
         arguments = dataclasses.replace(arguments, fraction=None)
         solver = choose_solver(arguments, "exact")
+    else:
+        solver = choose_solver(arguments, num_sweeps=num_sweeps)
     return _soft_assignment(solver, arguments, temperatures, may_be_learnt=arrays.is_traced(temperatures))
 
 

@@ -25,6 +25,8 @@ def warn_if_unassigned(given: Arguments, assignments: AnyArray) -> None:
     if not arrays.is_readable(given, assignments) or not assignments.size:
         return
     is_empty = (np.asarray(assignments) < 0).all(-1).reshape(-1, *given.batch_shape)[0]
+    if not is_empty.any():
+        return
     has_required = [_required_copies(given, side).any(-1) for side in SIDES]
     has_failed = is_empty & (has_required[ROWS] | has_required[COLS])
     if not has_failed.any() or _surplus(given) or _empty_line(given):  # those two have had their warning

@@ -23,9 +23,8 @@ _DAMPING = 0.1  # the share of the columns' old log-message that a sweep keeps
 _UNDAMPED_FRACTION = 0.9  # a fraction as low as this damps the sweeps by itself
 _COOLING_SHARE = 0.9  # of the sweeps. The others run at the final temperature
 _MAX_COOLING = 2e3  # the largest ratio of the first temperature to the last. A lower temperature is reached by a jump
-_NEIGHBOURS = (
-    32  # a row with more allowed pairs starts cooler, in proportion. A warmer start unsettles large, near sets
-)
+# A row with more allowed pairs than this starts cooler, in proportion. A warmer start unsettles large, near sets.
+_NEIGHBOURS = 32
 # The first temperature is the mean absolute cost. In that mean, a cost is measured in units of the final temperature,
 # or in units of `_LEAST_UNIT` if the temperature is lower.
 _LEAST_UNIT = 0.01
