@@ -87,10 +87,10 @@ def optax_loss_with_spare_slots(is_target: np.ndarray, costs: Array) -> Array:
     return optax_loss(jnp.concatenate([real, jnp.where(is_spare, 0.0, PROHIBITIVE)], 1))
 
 
-def sinkhorn_loss(costs: Array, unroll: bool) -> Array:
+def sinkhorn_loss(costs: Array, unroll: bool, temperature: Array | float = TEMPERATURE) -> Array:
     """The cost of a fixed plan, from 20 iterations on the dual variables. Spare rows share a dustbin."""
     _, n, m = costs.shape
-    logits = jnp.pad(-lax.stop_gradient(costs) / TEMPERATURE, ((0, 0), (0, 0), (0, int(n > m))))
+    logits = jnp.pad(-lax.stop_gradient(costs) / temperature, ((0, 0), (0, 0), (0, int(n > m))))
     log_capacities = np.log(np.append(np.ones(m), n - m)[: logits.shape[2]], dtype=np.float32)
 
     def iterate(_: Array, duals: tuple[Array, Array]) -> tuple[Array, Array]:

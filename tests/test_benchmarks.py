@@ -6,15 +6,18 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import jaxperm
-from benchmarks import public, scaling
+from benchmarks import annealing, public, scaling
 from benchmarks.common import Timing, duration
 
 ROOT = Path(__file__).parent.parent
 PAGES = {
     "accelerator": "performance.md",
+    "annealing": "losses.md",
     "paper": "paper.md",
     "training": "performance.md",
     "layers": "layers.md",
@@ -45,6 +48,17 @@ def test_compiling_takes_no_less_than_no_time():
 def test_the_accelerators_check_calls_every_public_function():
     functions = [name for name in jaxperm.__all__ if name.islower() and callable(getattr(jaxperm, name))]
     assert functions and all(any(f"`{name}`" in title for title in public.CASES) for name in functions)
+
+
+@pytest.mark.slow
+def test_average_precision_counts_an_object_once():
+    """In the order of their confidence, the slots find the first object, find it again, and find the second."""
+    boxes = np.array([[[0.25, 0.25, 0.2, 0.2], [0.75, 0.75, 0.2, 0.2]]], np.float32)
+    predicted = boxes[:, [0, 0, 1]]
+    class_logits = np.array([[[3, 0], [2, 0], [1, 0]]], np.float32)
+    features = np.concatenate([np.log(predicted / (1 - predicted)), class_logits], -1)
+    images = annealing.Images(features, np.zeros((1, 2), int), boxes, np.ones((1, 2), bool))
+    assert annealing.average_precision((jnp.eye(6), jnp.zeros((1, 1, 6))), images) == pytest.approx((1 + 2 / 3) / 2)
 
 
 def test_more_sweeps_may_be_timed_as_quicker(monkeypatch):
