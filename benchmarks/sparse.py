@@ -47,7 +47,7 @@ def growth(scenes: Sequence[tuple[int, float]]) -> str:
         cells = [cell for k in calls for cell in (duration(timings[k].best), _megabytes(programs[k]))]
         status = f"{sweeps}" if converged else f"{sweeps}, not converged"
         rows.append([f"{n:,}", f"{len(matrix.values) / n:.0f}", status, *cells, "–", "–"][:7])
-    return table(["Rows", "Pairs a row", "Sweeps", "Sparse: time", "Memory", "Dense: time", "Memory"], rows)
+    return table(["Rows", "Pairs in a row", "Sweeps", "Sparse: time", "Memory", "Dense: time", "Memory"], rows)
 
 
 def main() -> None:

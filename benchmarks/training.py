@@ -69,7 +69,8 @@ def main() -> None:
     arguments, ott = parse_arguments(__doc__), optional("ott")
     workloads = [("tracking", 4, 8)] if arguments.quick else WORKLOADS
     results = [compare(ott, draw_scene(name, count, n)) for name, n, count in workloads]
-    header = ["Matrices", "jaxperm, each", "Compiling", "Over its default", "Over its fastest", "Which is", "Converged"]
+    header = ["Matrices", "Time for one matrix", "Compiling"]
+    header += ["Speed-up over default OTT-JAX", "Over tuned OTT-JAX", "Tuned setting", "Converged"]
     for name, rows in zip(("loss", "layer"), zip(*results, strict=True), strict=True):
         titled = [[f"{family}, n = {n}", *row] for (family, n, _), row in zip(workloads, rows, strict=True)]
         report(arguments.docs, "performance.md", name, table(header, titled), timed=True)

@@ -39,7 +39,7 @@ def require_comparable(p: Arguments, q: Arguments) -> None:
     if is_readable(p.fraction, q.fraction) and not _same_fraction(np, p, q).all():
         raise ValueError("kl_divergence needs the same fraction for both distributions")
     if is_readable(p.col_counts, p.col_mask, q.col_counts, q.col_mask) and not _same_counts(np, p, q).all():
-        raise ValueError("kl_divergence needs the same col_counts for both distributions, but for masked columns")
+        raise ValueError("kl_divergence needs the same col_counts for both distributions, except in masked columns")
 
 
 @compiled

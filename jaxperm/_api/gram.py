@@ -47,15 +47,15 @@ def gram(
             it can still exceed 1.
         log: return the logarithms.
         subkernel: replaces the Gaussian, and σ with it. It takes two points `(d,)` and gives their log-similarity.
-        method: "bethe" at any size, or "exact" up to 26 on the smaller side.
+        method: "bethe" for belief propagation, or "exact" for the true result if the smaller side is at most 26.
         mesh: this process's devices to spread each block over.
         progress: show a progress bar. The default does so once a run has taken two seconds.
         unmatched: one number, the weight at which any point may stay unmatched. Without it, the smaller of two sets is
             matched in full.
         fraction: one number from 0, Sinkhorn's scaling, to 1, Bethe's approximation. The exact method takes only 1.
-        tol: the disagreement between row and column beliefs at which a matrix stops, as a plain number. The default is
-            1e-4 in float32 and 1e-9 in float64.
-        max_iter: the most sweeps that a matrix gets, as a plain number. The default is 5,000.
+        tol: the solver stops once the rows' and the columns' probabilities differ by at most this, as a plain number.
+            The default is 1e-4 in float32 and 1e-9 in float64.
+        max_iter: the most iterations (sweeps) that one matrix gets, as a plain number. The default is 5,000.
 
     Returns:
         `(sets, other_sets)` in float64: the kernel between each set of `xs` and each of `ys`.

@@ -33,7 +33,7 @@ def log_kernel(
     tol: float | None = None,
     max_iter: int | None = None,
 ) -> Array:
-    """The log-permanent of the similarities `exp(−|x_i − y_j|² / 2σ²)`, which no order of the points changes.
+    """The log-permanent of the similarities `exp(−|x_i − y_j|² / 2σ²)`, which does not depend on the points' order.
 
     It is differentiable in the points and in σ. Of two sets of unequal size, the smaller is matched in full,
     unless `unmatched` is given.
@@ -43,16 +43,16 @@ def log_kernel(
         y: `(..., m, d)` points.
         sigma: positive, broadcast to the batch.
         subkernel: replaces the Gaussian, and σ with it. It takes two points `(d,)` and gives their log-similarity.
-        method: "bethe" at any size, or "exact" up to 26 on the smaller side.
+        method: "bethe" for belief propagation, or "exact" for the true result if the smaller side is at most 26.
         row_mask: `(..., n)` which points of `x` are real.
         col_mask: `(..., m)` which points of `y` are real.
         unmatched: the weight at which any point may stay unmatched, broadcast to the batch. Give 1 for sets of unequal
             size: the exact kernel is then positive semidefinite.
-        fraction: from 0, Sinkhorn's scaling, to 1, Bethe's approximation, broadcast to the batch. Below 1 the beliefs
-            are softer. The exact method takes only 1.
-        tol: the disagreement between row and column beliefs at which a matrix stops, as a plain number. The default is
-            1e-4 in float32 and 1e-9 in float64.
-        max_iter: the most sweeps that a matrix gets, as a plain number. The default is 5,000.
+        fraction: from 0, Sinkhorn's scaling, to 1, Bethe's approximation, broadcast to the batch. Below 1 the
+            probabilities are softer. The exact method takes only 1.
+        tol: the solver stops once the rows' and the columns' probabilities differ by at most this, as a plain number.
+            The default is 1e-4 in float32 and 1e-9 in float64.
+        max_iter: the most iterations (sweeps) that one matrix gets, as a plain number. The default is 5,000.
 
     Returns:
         `(...,)` the logarithm of the kernel, for each pair of sets.

@@ -29,12 +29,13 @@ _MAX_EXACT_SIDE = 4  # of `soft_assignment`
 
 
 class LogMarginals(NamedTuple):
-    """Log-probabilities. Each is -inf only for what cannot happen, and a masked line is unmatched for certain.
+    """Log-probabilities. Each is -inf only for an impossible event. A masked row or column is always unmatched.
 
     Attributes:
-        pairs: `(..., n, m)` that row i is matched to column j; `(..., e)` for a `Sparse` or BCOO matrix.
-        unmatched_rows: `(..., n)` that row i stays unmatched.
-        unmatched_cols: `(..., m)` that column j does; with counts, that any one copy of it does.
+        pairs: `(..., n, m)` the log-probability that row i is matched to column j; `(..., e)` for a `Sparse` or BCOO
+            matrix.
+        unmatched_rows: `(..., n)` the log-probability that row i stays unmatched.
+        unmatched_cols: `(..., m)` the log-probability that column j stays unmatched, or with counts one copy of it.
     """
 
     pairs: Array
@@ -62,14 +63,14 @@ def soft_assignment(
     Args:
         logits: `(..., n, m)`, or a `Sparse`, BCOO or SciPy matrix; -inf forbids a pair. Leading axes are a batch.
         temperature: positive, broadcast against the batch. It divides both `unmatched_*` too.
-        num_sweeps: static under `jit`. Each row adds up to 1, and the columns do so only in the limit: if theirs are
-            far from it, take more.
-        row_mask: `(..., n)` booleans, True for the rows that take part. The result is that of the submatrix, whatever
-            the padding holds.
+        num_sweeps: the number of iterations of belief propagation, static under `jit`. Each row adds up to 1, and the
+            columns do so only in the limit: if the column sums are far from 1, take more sweeps.
+        row_mask: `(..., n)` booleans, True for the rows that take part. The masked rows are ignored, whatever they
+            hold.
         col_mask: `(..., m)` booleans, True for the columns that take part.
         unmatched_rows: the logit of leaving each row out, broadcast to `(..., n)`.
-        unmatched_cols: the logit of leaving each column out, broadcast to `(..., m)`. With one of the two given, the
-            other side is matched in full. With neither, the smaller side is.
+        unmatched_cols: the logit of leaving each column out, broadcast to `(..., m)`. If you give only one
+            `unmatched_*`, the other side must be matched in full. If you give neither, the smaller side must be.
         col_counts: `(..., m)` non-negative integers: how many rows each column takes.
 
     Returns:
@@ -122,37 +123,37 @@ def marginals(
     init: ArrayLike | None = None,
     num_sweeps: int | None = None,
 ) -> Array:
-    """The belief that row i is matched to column j: `(..., n, m)` gives `(..., n, m)`.
+    """The probability that row i is matched to column j. Belief propagation's approximations of it are called beliefs.
 
-    A row or column falls short of 1 by the belief that it is unmatched. Derivatives come from the fixed point, in
-    both modes. At the default `fraction` of 1 the beliefs of a peaked matrix are often a hard assignment, with
-    derivative 0, so give `fraction=0.8` to train through them. `method="exact"` gives the true marginals, up to 26 on
-    the smaller side.
+    Each row or column adds up to 1 minus its probability of staying unmatched. Derivatives come from implicit
+    differentiation, in forward and reverse mode. At the default `fraction` of 1, the beliefs of a peaked matrix are
+    often exactly 0 or 1 and have a derivative of 0, so give `fraction=0.8` to train through them.
 
     Args:
         weights: `(..., n, m)` non-negative matrices, or a `Sparse`, BCOO or SciPy matrix. Leading axes are a batch.
-        method: "bethe" at any size, or "exact" up to 26 on the smaller side.
+        method: "bethe" for belief propagation, or "exact" for the true result if the smaller side is at most 26.
         from_logits: whether `weights` and both `unmatched_*` are logarithms; -inf then forbids a pair.
-        row_mask: `(..., n)` booleans, True for the rows that take part. The result is that of the submatrix, whatever
-            the padding holds.
+        row_mask: `(..., n)` booleans, True for the rows that take part. The masked rows are ignored, whatever they
+            hold.
         col_mask: `(..., m)` booleans, True for the columns that take part.
         unmatched_rows: the weight of leaving each row out, broadcast to `(..., n)`.
-        unmatched_cols: the weight of leaving each column out, broadcast to `(..., m)`. With one of the two given, the
-            other side is matched in full. With neither, the smaller side is.
+        unmatched_cols: the weight of leaving each column out, broadcast to `(..., m)`. If you give only one
+            `unmatched_*`, the other side must be matched in full. If you give neither, the smaller side must be.
         col_counts: `(..., m)` non-negative integers. Column j stands for that many copies of itself, at no extra cost
             to belief propagation. Marginals are summed over the copies, and `unmatched_cols` is the weight of each.
-        fraction: from 0, Sinkhorn's scaling, to 1, Bethe's approximation, broadcast to the batch. Below 1 the beliefs
-            are softer. The exact method takes only 1.
-        tol: the disagreement between row and column beliefs at which a matrix stops, broadcast to the batch. The
-            default is 1e-4 in float32 and 1e-9 in float64.
-        max_iter: the most sweeps that a matrix gets, broadcast to the batch. The default is 5,000, and 100,000 for
-            sparse input.
+        fraction: from 0, Sinkhorn's scaling, to 1, Bethe's approximation, broadcast to the batch. Below 1 the
+            probabilities are softer. The exact method takes only 1.
+        tol: the solver stops once the rows' and the columns' probabilities differ by at most this, broadcast to the
+            batch. The default is 1e-4 in float32 and 1e-9 in float64.
+        max_iter: the most iterations (sweeps) that one matrix gets, broadcast to the batch. The default is 5,000, and
+            100,000 for sparse input.
         damping: the share, in [0, 1), of the old log-message that is kept in each sweep, broadcast to the batch.
         init: `(..., n, m)` the `messages` of an earlier `Solution`, as a warm start; `(..., e)` for a `Sparse` or BCOO
             matrix.
-        num_sweeps: run exactly this many sweeps, in place of a stopping rule. It is static under `jit`, and derivatives
-            are those of the sweeps. Each row adds up to 1, and the columns do so only in the limit: if theirs are far
-            from it, take more. It excludes `tol`, `max_iter`, `damping`, `init` and `method="exact"`.
+        num_sweeps: run exactly this many iterations (sweeps), in place of a stopping rule. It is static under `jit`,
+            and derivatives are those of the sweeps. Each row adds up to 1, and the columns do so only in the limit: if
+            the column sums are far from 1, take more sweeps. It cannot be combined with `tol`, `max_iter`, `damping`,
+            `init` and `method="exact"`.
 
     Returns:
         `(..., n, m)` probabilities; `(..., e)` for a `Sparse` or BCOO matrix.
@@ -190,33 +191,34 @@ def log_marginals(
 ) -> LogMarginals:
     """The logarithms of `marginals`, and of the probabilities that each row and each column stays unmatched.
 
-    They are computed in the log domain, so that a cross-entropy on them is finite and pulls even on a confidently
-    wrong prediction. docs/numerics.md says how exact they are far below `tol`.
+    They are computed in the log domain, so that a cross-entropy on them is finite and has a gradient even for a
+    confidently wrong prediction. docs/numerics.md says how accurate they are for very small probabilities.
 
     Args:
         weights: `(..., n, m)` non-negative matrices, or a `Sparse`, BCOO or SciPy matrix. Leading axes are a batch.
-        method: "bethe" at any size, or "exact" up to 26 on the smaller side.
+        method: "bethe" for belief propagation, or "exact" for the true result if the smaller side is at most 26.
         from_logits: whether `weights` and both `unmatched_*` are logarithms; -inf then forbids a pair.
-        row_mask: `(..., n)` booleans, True for the rows that take part. The result is that of the submatrix, whatever
-            the padding holds.
+        row_mask: `(..., n)` booleans, True for the rows that take part. The masked rows are ignored, whatever they
+            hold.
         col_mask: `(..., m)` booleans, True for the columns that take part.
         unmatched_rows: the weight of leaving each row out, broadcast to `(..., n)`.
-        unmatched_cols: the weight of leaving each column out, broadcast to `(..., m)`. With one of the two given, the
-            other side is matched in full. With neither, the smaller side is.
+        unmatched_cols: the weight of leaving each column out, broadcast to `(..., m)`. If you give only one
+            `unmatched_*`, the other side must be matched in full. If you give neither, the smaller side must be.
         col_counts: `(..., m)` non-negative integers. Column j stands for that many copies of itself, at no extra cost
             to belief propagation. Marginals are summed over the copies, and `unmatched_cols` is the weight of each.
-        fraction: from 0, Sinkhorn's scaling, to 1, Bethe's approximation, broadcast to the batch. Below 1 the beliefs
-            are softer. The exact method takes only 1.
-        tol: the disagreement between row and column beliefs at which a matrix stops, broadcast to the batch. The
-            default is 1e-4 in float32 and 1e-9 in float64.
-        max_iter: the most sweeps that a matrix gets, broadcast to the batch. The default is 5,000, and 100,000 for
-            sparse input.
+        fraction: from 0, Sinkhorn's scaling, to 1, Bethe's approximation, broadcast to the batch. Below 1 the
+            probabilities are softer. The exact method takes only 1.
+        tol: the solver stops once the rows' and the columns' probabilities differ by at most this, broadcast to the
+            batch. The default is 1e-4 in float32 and 1e-9 in float64.
+        max_iter: the most iterations (sweeps) that one matrix gets, broadcast to the batch. The default is 5,000, and
+            100,000 for sparse input.
         damping: the share, in [0, 1), of the old log-message that is kept in each sweep, broadcast to the batch.
         init: `(..., n, m)` the `messages` of an earlier `Solution`, as a warm start; `(..., e)` for a `Sparse` or BCOO
             matrix.
-        num_sweeps: run exactly this many sweeps, in place of a stopping rule. It is static under `jit`, and derivatives
-            are those of the sweeps. Each row adds up to 1, and the columns do so only in the limit: if theirs are far
-            from it, take more. It excludes `tol`, `max_iter`, `damping`, `init` and `method="exact"`.
+        num_sweeps: run exactly this many iterations (sweeps), in place of a stopping rule. It is static under `jit`,
+            and derivatives are those of the sweeps. Each row adds up to 1, and the columns do so only in the limit: if
+            the column sums are far from 1, take more sweeps. It cannot be combined with `tol`, `max_iter`, `damping`,
+            `init` and `method="exact"`.
 
     Returns:
         `LogMarginals`: `(..., n, m)` for the pairs, `(..., n)` for the rows and `(..., m)` for the columns.

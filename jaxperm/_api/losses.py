@@ -42,32 +42,33 @@ def matching_loss(
 ) -> Array:
     """The negative log-likelihood of a known assignment: `log per exp(logits) − Σ_i logits[i, assignment[i]]`.
 
-    With Bethe the loss and its gradient are 0 once the assignment leads by enough, as with a hinge loss. Use
-    `fraction=0.8` or `method="exact"` where calibrated probabilities matter.
-    An assignment through a forbidden pair has loss inf.
+    By default, the loss and its gradient become 0 once the assignment wins by a wide enough margin, as with a hinge
+    loss. Use `fraction=0.8` or `method="exact"` where calibrated probabilities matter. An assignment that uses a
+    forbidden pair has a loss of inf.
 
     Args:
         logits: `(..., n, m)`, or a `Sparse`, BCOO or SciPy matrix; -inf forbids a pair. Leading axes are a batch.
         assignment: `(..., n)` integers: row i's column, or -1 for a row that may stay unmatched. Masked rows are
             ignored. Its leading axes broadcast against the batch.
-        method: "bethe" at any size, or "exact" up to 26 on the smaller side.
-        row_mask: `(..., n)` booleans, True for the rows that take part. The result is that of the submatrix, whatever
-            the padding holds.
+        method: "bethe" for belief propagation, or "exact" for the true result if the smaller side is at most 26.
+        row_mask: `(..., n)` booleans, True for the rows that take part. The masked rows are ignored, whatever they
+            hold.
         col_mask: `(..., m)` booleans, True for the columns that take part.
         unmatched_rows: the logit of leaving each row out, broadcast to `(..., n)`.
-        unmatched_cols: the logit of leaving each column out, broadcast to `(..., m)`. With one of the two given, the
-            other side is matched in full. With neither, the smaller side is.
+        unmatched_cols: the logit of leaving each column out, broadcast to `(..., m)`. If you give only one
+            `unmatched_*`, the other side must be matched in full. If you give neither, the smaller side must be.
         col_counts: `(..., m)` non-negative integers. Column j stands for that many copies of itself, at no extra cost
             to belief propagation. Marginals are summed over the copies, and `unmatched_cols` is the logit of each.
-        fraction: from 0, Sinkhorn's scaling, to 1, Bethe's approximation, broadcast to the batch. Below 1 the beliefs
-            are softer. The exact method takes only 1.
-        tol: the disagreement between row and column beliefs at which a matrix stops, as a plain number. The default is
-            1e-4 in float32 and 1e-9 in float64.
-        max_iter: the most sweeps that a matrix gets, as a plain number. The default is 5,000, and 100,000 for sparse
-            input.
-        num_sweeps: run exactly this many sweeps, in place of a stopping rule. It is static under `jit`. The gradient is
-            then the beliefs after those sweeps, which is the derivative of the value only in the limit. If their
-            columns' sums are far from their targets, take more. It excludes `tol`, `max_iter` and `method="exact"`.
+        fraction: from 0, Sinkhorn's scaling, to 1, Bethe's approximation, broadcast to the batch. Below 1 the
+            probabilities are softer. The exact method takes only 1.
+        tol: the solver stops once the rows' and the columns' probabilities differ by at most this, as a plain number.
+            The default is 1e-4 in float32 and 1e-9 in float64.
+        max_iter: the most iterations (sweeps) that one matrix gets, as a plain number. The default is 5,000, and
+            100,000 for sparse input.
+        num_sweeps: run exactly this many iterations (sweeps), in place of a stopping rule. It is static under `jit`.
+            The gradient is then the beliefs after those sweeps, which is the derivative of the value only in the limit.
+            If the gradient's column sums are far from what they should be, take more sweeps. It cannot be combined with
+            `tol`, `max_iter` and `method="exact"`.
 
     Returns:
         `(...,)` the loss of each example.
@@ -112,37 +113,38 @@ def set_loss(
 ) -> Array:
     """A soft Hungarian loss for unordered targets: `−T log per exp(−costs / T)`.
 
-    It rises to the optimal assignment's cost as T falls, and is that at 0. Its gradient is the marginals in the costs,
-    and minus the entropy in T.
+    At a temperature T of 0, the loss is the cost of the cheapest matching, and it falls as T rises. Its gradient with
+    respect to the costs is the probability of each pair. Its derivative with respect to T is minus the entropy.
 
-    Always give the temperature. Unless it is small beside the costs between neighbouring targets, descent draws even a
-    perfect prediction into one point, while the loss looks healthy. A hundredth of those costs is safe, and so is 0.
+    Always give the temperature. If it is not small compared with the cost between neighbouring targets, gradient
+    descent moves all predictions to one point while the loss still falls. End training at a hundredth of that cost,
+    or at 0. Starting higher can keep a new model from getting stuck on an arbitrary matching: see docs/losses.md.
 
     Args:
-        costs: `(..., n, m)` between predictions and targets; +inf forbids a pair, as does a sparse matrix that does not
-            list it.
-        temperature: in the units of the costs, broadcast against the batch. A plain 0 gives the Hungarian loss, from
-            the assignment solver alone, and cannot go with `num_sweeps`. A traced 0 gives the limit.
-        method: "bethe" at any size, or "exact" up to 26 on the smaller side.
-        row_mask: `(..., n)` booleans, True for the rows that take part. The result is that of the submatrix, whatever
-            the padding holds.
+        costs: `(..., n, m)` the cost of matching each prediction to each target. A pair is forbidden if its cost is
+            +inf, or if a sparse matrix does not list it.
+        temperature: in the units of the costs, broadcast against the batch. The number 0 runs only the Hungarian
+            method, and cannot be combined with `num_sweeps`. A traced 0 gives the limit of the soft loss.
+        method: "bethe" for belief propagation, or "exact" for the true result if the smaller side is at most 26.
+        row_mask: `(..., n)` booleans, True for the rows that take part. The masked rows are ignored, whatever they
+            hold.
         col_mask: `(..., m)` booleans, True for the columns that take part.
         unmatched_rows: the cost of leaving each row out, such as a detector's "no object", broadcast to `(..., n)`.
-        unmatched_cols: the cost of leaving each column out, broadcast to `(..., m)`. With one of the two given, the
-            other side is matched in full. With neither, the smaller side is.
+        unmatched_cols: the cost of leaving each column out, broadcast to `(..., m)`. If you give only one
+            `unmatched_*`, the other side must be matched in full. If you give neither, the smaller side must be.
         col_counts: `(..., m)` non-negative integers. Column j stands for that many copies of itself, at no extra cost
             to belief propagation. Marginals are summed over the copies, and `unmatched_cols` is the cost of each.
-        fraction: from 0, Sinkhorn's scaling, to 1, Bethe's approximation, broadcast to the batch. Below 1 the beliefs
-            are softer. The exact method takes only 1.
-        tol: the disagreement between row and column beliefs at which a matrix stops, as a plain number. The default is
-            1e-4 in float32 and 1e-9 in float64.
-        max_iter: the most sweeps that a matrix gets, as a plain number. The default is 5,000, and 100,000 for sparse
-            input.
-        num_sweeps: run exactly this many sweeps, which cool down to the temperature, in place of a stopping rule. It is
-            static under `jit`. The gradient is then the beliefs after those sweeps, which is the derivative of the
-            value only in the limit. If their columns' sums are far from their targets, take more. Large sets of
-            unrelated points need more than 16, and so does padding by a large constant instead of a mask. It excludes
-            `tol`, `max_iter` and `method="exact"`.
+        fraction: from 0, Sinkhorn's scaling, to 1, Bethe's approximation, broadcast to the batch. Below 1 the
+            probabilities are softer. The exact method takes only 1.
+        tol: the solver stops once the rows' and the columns' probabilities differ by at most this, as a plain number.
+            The default is 1e-4 in float32 and 1e-9 in float64.
+        max_iter: the most iterations (sweeps) that one matrix gets, as a plain number. The default is 5,000, and
+            100,000 for sparse input.
+        num_sweeps: run exactly this many iterations (sweeps), annealed down to the temperature, in place of a stopping
+            rule. It is static under `jit`. The gradient is then the beliefs after those sweeps, which is the derivative
+            of the value only in the limit. If the gradient's column sums are far from what they should be, take more
+            sweeps. Large sets of unrelated points need more than 16, and so does padding by a large constant instead of
+            a mask. It cannot be combined with `tol`, `max_iter` and `method="exact"`.
 
     Returns:
         `(...,)` the loss of each example.
@@ -173,21 +175,21 @@ def optimal_assignment(
     unmatched_cols: ArrayLike | None = None,
     col_counts: ArrayLike | None = None,
 ) -> Array:
-    """The assignment of least total cost, as the Hungarian method finds it: that of `set_loss` at a temperature of 0.
+    """The assignment of least total cost, by the Hungarian method. `set_loss` at a temperature of 0 gives its cost.
 
     Args:
-        costs: `(..., n, m)` between predictions and targets; +inf forbids a pair, as does a sparse matrix that does not
-            list it.
+        costs: `(..., n, m)` the cost of matching each prediction to each target. A pair is forbidden if its cost is
+            +inf, or if a sparse matrix does not list it.
         row_mask: `(..., n)` booleans, True for the rows that take part.
         col_mask: `(..., m)` booleans, True for the columns that take part.
         unmatched_rows: the cost of leaving each row out, such as a detector's "no object", broadcast to `(..., n)`.
-        unmatched_cols: the cost of leaving each column out, broadcast to `(..., m)`. With one of the two given, the
-            other side is matched in full. With neither, the smaller side is.
+        unmatched_cols: the cost of leaving each column out, broadcast to `(..., m)`. If you give only one
+            `unmatched_*`, the other side must be matched in full. If you give neither, the smaller side must be.
         col_counts: `(..., m)` non-negative integers: how many rows each column takes.
 
     Returns:
-        `(..., n)` each row's column, or -1 for a row that is left out. All are -1 where no matching exists, which a
-        concrete call warns of, or where a traced cost is NaN or -inf.
+        `(..., n)` each row's column, or -1 for a row that is left out. Every row gets -1 if no matching exists,
+        and a call outside `jit` then warns. Every row also gets -1 if a traced cost is NaN or -inf.
 
     Example:
         >>> import jaxperm

@@ -46,7 +46,8 @@ class TopK(NamedTuple):
 
     Attributes:
         assignments: `(..., k, n)` each row's column, or -1. All -1 beyond the last matching that exists.
-        scores: `(..., k)` their total logits, with those of the unmatched lines; -inf beyond the last.
+        scores: `(..., k)` their total logits, including those of unmatched rows and columns. They are -inf beyond the
+            last matching.
     """
 
     assignments: Array
@@ -62,21 +63,21 @@ class Matching:
 
     Args:
         logits: `(..., n, m)`, or a `Sparse`, BCOO or SciPy matrix; -inf forbids a pair. Leading axes are a batch.
-        method: "bethe" at any size, or "exact" up to 26 on the smaller side.
-        row_mask: `(..., n)` booleans, True for the rows that take part. The result is that of the submatrix, whatever
-            the padding holds.
+        method: "bethe" for belief propagation, or "exact" for the true result if the smaller side is at most 26.
+        row_mask: `(..., n)` booleans, True for the rows that take part. The masked rows are ignored, whatever they
+            hold.
         col_mask: `(..., m)` booleans, True for the columns that take part.
         unmatched_rows: the logit of leaving each row out, broadcast to `(..., n)`.
-        unmatched_cols: the logit of leaving each column out, broadcast to `(..., m)`. With one of the two given, the
-            other side is matched in full. With neither, the smaller side is.
+        unmatched_cols: the logit of leaving each column out, broadcast to `(..., m)`. If you give only one
+            `unmatched_*`, the other side must be matched in full. If you give neither, the smaller side must be.
         col_counts: `(..., m)` non-negative integers. Column j stands for that many copies of itself, at no extra cost
             to belief propagation. Marginals are summed over the copies, and `unmatched_cols` is the logit of each.
-        fraction: from 0, Sinkhorn's scaling, to 1, Bethe's approximation, broadcast to the batch. Below 1 the beliefs
-            are softer. The exact method takes only 1.
-        tol: the disagreement between row and column beliefs at which a matrix stops, as a plain number. The default is
-            1e-4 in float32 and 1e-9 in float64.
-        max_iter: the most sweeps that a matrix gets, as a plain number. The default is 5,000, and 100,000 for sparse
-            input.
+        fraction: from 0, Sinkhorn's scaling, to 1, Bethe's approximation, broadcast to the batch. Below 1 the
+            probabilities are softer. The exact method takes only 1.
+        tol: the solver stops once the rows' and the columns' probabilities differ by at most this, as a plain number.
+            The default is 1e-4 in float32 and 1e-9 in float64.
+        max_iter: the most iterations (sweeps) that one matrix gets, as a plain number. The default is 5,000, and
+            100,000 for sparse input.
 
     Example:
         >>> import jax, jaxperm
@@ -172,7 +173,7 @@ class Matching:
             assignment: `(..., n)` integers: row i's column, or -1. Its leading axes broadcast against the batch.
 
         Returns:
-            `(...,)` log-probabilities, and -inf for what is not a matching.
+            `(...,)` log-probabilities, and -inf for an assignment that is not a matching.
         """
         cols = as_assignment(assignment, self._arguments)
         return run(functools.partial(likelihood.log_prob, assignment=cols), self._solver(), self._arguments, reads=cols)
@@ -257,8 +258,9 @@ class Matching:
     def kl_divergence(self, other: "Matching") -> Array:
         """The Kullback–Leibler divergence KL(self ‖ other).
 
-        It is true with `method="exact"`. Otherwise it is the Bregman divergence of the approximate log-partition, which
-        is also at least 0. It is +inf where `other` forbids what this one can take, and 0 where this has no matching.
+        It is exact with `method="exact"`. Otherwise it is the Bregman divergence of the approximate log-partition
+        function, which is also at least 0. It is +inf if `other` forbids something that this distribution allows,
+        and 0 if this distribution has no matching.
 
         Args:
             other: a distribution of the same method, shape, fraction and counts. The batches broadcast together.
@@ -314,4 +316,4 @@ def _broadcast(given: Arguments, batch: tuple[int, ...]) -> Arguments:
 
 def _require_same(name: str, own: object, other: object) -> None:
     if own != other:
-        raise ValueError(f"kl_divergence needs one {name} for both distributions, got {own} and {other}")
+        raise ValueError(f"kl_divergence needs the same {name} for both distributions, got {own} and {other}")

@@ -54,7 +54,7 @@ def check_points(
 def check_pairing(x: AnyArray, y: AnyArray, sigma: ArrayLike, subkernel: Subkernel | None) -> AnyArray:
     """Raise unless the points of x and y can be compared. Returns σ in the dtype to compute in."""
     if x.shape[-1] != y.shape[-1]:
-        raise ValueError(f"the points of both sets must have one dimension, got {x.shape[-1]} and {y.shape[-1]}")
+        raise ValueError(f"the points of both sets must have the same dimension, got {x.shape[-1]} and {y.shape[-1]}")
     if subkernel is not None and not callable(subkernel):
         raise TypeError(f"subkernel must be a function of two points, got {subkernel!r}")
     if subkernel is not None and not (isinstance(sigma, int | float) and sigma == 1):

@@ -69,20 +69,20 @@ def solve(
     Args:
         weights: `(..., n, m)` non-negative matrices, or a `Sparse`, BCOO or SciPy matrix. Leading axes are a batch.
         from_logits: whether `weights` and both `unmatched_*` are logarithms; -inf then forbids a pair.
-        row_mask: `(..., n)` booleans, True for the rows that take part. The result is that of the submatrix, whatever
-            the padding holds.
+        row_mask: `(..., n)` booleans, True for the rows that take part. The masked rows are ignored, whatever they
+            hold.
         col_mask: `(..., m)` booleans, True for the columns that take part.
         unmatched_rows: the weight of leaving each row out, broadcast to `(..., n)`.
-        unmatched_cols: the weight of leaving each column out, broadcast to `(..., m)`. With one of the two given, the
-            other side is matched in full. With neither, the smaller side is.
+        unmatched_cols: the weight of leaving each column out, broadcast to `(..., m)`. If you give only one
+            `unmatched_*`, the other side must be matched in full. If you give neither, the smaller side must be.
         col_counts: `(..., m)` non-negative integers. Column j stands for that many copies of itself, at no extra cost
             to belief propagation. Marginals are summed over the copies, and `unmatched_cols` is the weight of each.
-        fraction: from 0, Sinkhorn's scaling, to 1, Bethe's approximation, broadcast to the batch. Below 1 the beliefs
-            are softer.
-        tol: the disagreement between row and column beliefs at which a matrix stops, broadcast to the batch. The
-            default is 1e-4 in float32 and 1e-9 in float64.
-        max_iter: the most sweeps that a matrix gets, broadcast to the batch. The default is 5,000, and 100,000 for
-            sparse input.
+        fraction: from 0, Sinkhorn's scaling, to 1, Bethe's approximation, broadcast to the batch. Below 1 the
+            probabilities are softer.
+        tol: the solver stops once the rows' and the columns' probabilities differ by at most this, broadcast to the
+            batch. The default is 1e-4 in float32 and 1e-9 in float64.
+        max_iter: the most iterations (sweeps) that one matrix gets, broadcast to the batch. The default is 5,000, and
+            100,000 for sparse input.
         damping: the share, in [0, 1), of the old log-message that is kept in each sweep, broadcast to the batch.
         init: `(..., n, m)` the `messages` of an earlier `Solution`, as a warm start; `(..., e)` for a `Sparse` or BCOO
             matrix.
@@ -134,37 +134,38 @@ def log_permanent(
     init: ArrayLike | None = None,
     num_sweeps: int | None = None,
 ) -> Array:
-    """The Bethe log-permanent of each matrix: `(..., n, m)` gives `(...,)`.
+    """Bethe's approximation of the log-permanent of each matrix, by belief propagation.
 
     It is the maximum of `Σ B log W − B log B + c (1 − B) log(1 − B)` over doubly stochastic B, with c the fraction.
     At c = 1 it lies between `log per W − (n/2) log 2` and `log per W`. Its gradient in the logits is `marginals`.
-    Without a matching of positive weight it is -inf, with gradient 0. `method="exact"` gives the true value.
+    If no matching has a positive weight, the value is -inf and its gradient is 0. `method="exact"` gives the true
+    value of a small matrix, and `log_permanent_sampled` estimates the true value of a large one.
 
     Args:
         weights: `(..., n, m)` non-negative matrices, or a `Sparse`, BCOO or SciPy matrix. Leading axes are a batch.
-        method: "bethe" at any size, or "exact" up to 26 on the smaller side.
+        method: "bethe" for belief propagation, or "exact" for the true result if the smaller side is at most 26.
         from_logits: whether `weights` and both `unmatched_*` are logarithms; -inf then forbids a pair.
-        row_mask: `(..., n)` booleans, True for the rows that take part. The result is that of the submatrix, whatever
-            the padding holds.
+        row_mask: `(..., n)` booleans, True for the rows that take part. The masked rows are ignored, whatever they
+            hold.
         col_mask: `(..., m)` booleans, True for the columns that take part.
         unmatched_rows: the weight of leaving each row out, broadcast to `(..., n)`.
-        unmatched_cols: the weight of leaving each column out, broadcast to `(..., m)`. With one of the two given, the
-            other side is matched in full. With neither, the smaller side is.
+        unmatched_cols: the weight of leaving each column out, broadcast to `(..., m)`. If you give only one
+            `unmatched_*`, the other side must be matched in full. If you give neither, the smaller side must be.
         col_counts: `(..., m)` non-negative integers. Column j stands for that many copies of itself, at no extra cost
             to belief propagation. Marginals are summed over the copies, and `unmatched_cols` is the weight of each.
-        fraction: from 0, Sinkhorn's scaling, to 1, Bethe's approximation, broadcast to the batch. Below 1 the beliefs
-            are softer.
-        tol: the disagreement between row and column beliefs at which a matrix stops, broadcast to the batch. The
-            default is 1e-4 in float32 and 1e-9 in float64.
-        max_iter: the most sweeps that a matrix gets, broadcast to the batch. The default is 5,000, and 100,000 for
-            sparse input.
+        fraction: from 0, Sinkhorn's scaling, to 1, Bethe's approximation, broadcast to the batch. Below 1 the
+            probabilities are softer.
+        tol: the solver stops once the rows' and the columns' probabilities differ by at most this, broadcast to the
+            batch. The default is 1e-4 in float32 and 1e-9 in float64.
+        max_iter: the most iterations (sweeps) that one matrix gets, broadcast to the batch. The default is 5,000, and
+            100,000 for sparse input.
         damping: the share, in [0, 1), of the old log-message that is kept in each sweep, broadcast to the batch.
         init: `(..., n, m)` the `messages` of an earlier `Solution`, as a warm start; `(..., e)` for a `Sparse` or BCOO
             matrix.
-        num_sweeps: run exactly this many sweeps, in place of a stopping rule. It is static under `jit`. The gradient is
-            then the beliefs after those sweeps, which is the derivative of the value only in the limit. If their
-            columns' sums are far from their targets, take more. It excludes `tol`, `max_iter`, `damping`, `init`
-            and `method="exact"`.
+        num_sweeps: run exactly this many iterations (sweeps), in place of a stopping rule. It is static under `jit`.
+            The gradient is then the beliefs after those sweeps, which is the derivative of the value only in the limit.
+            If the gradient's column sums are far from what they should be, take more sweeps. It cannot be combined with
+            `tol`, `max_iter`, `damping`, `init` and `method="exact"`.
 
     Returns:
         `(...,)` the log-permanents.
@@ -202,11 +203,11 @@ def log_permanent_exact(
     Args:
         weights: `(..., n, m)` non-negative matrices, or a `Sparse`, BCOO or SciPy matrix. Leading axes are a batch.
         from_logits: whether `weights` and both `unmatched_*` are logarithms; -inf then forbids a pair.
-        row_mask: `(..., n)` booleans. The result is that of the submatrix, whatever the padding holds.
+        row_mask: `(..., n)` booleans. The masked rows are ignored, whatever they hold.
         col_mask: `(..., m)` likewise.
         unmatched_rows: the weight of leaving each row out, broadcast to `(..., n)`.
-        unmatched_cols: likewise, `(..., m)`. With one of the two given, the other side is matched in full. With
-            neither, the smaller side is.
+        unmatched_cols: likewise, `(..., m)`. If you give only one `unmatched_*`, the other side must be matched in
+            full. If you give neither, the smaller side must be.
         col_counts: `(..., m)` concrete non-negative integers. Column j stands for that many copies of itself.
 
     Returns:

@@ -130,19 +130,19 @@ def log_permanent_bounds(
 ) -> Bounds:
     """An interval that holds the true log-permanent of each square matrix, in O(n³).
 
-    It is the overlap of two. One runs from the Bethe value to that plus `(k/2) log 2`, for k rows that are not forced.
-    The other runs from van der Waerden's bound to Brégman and Soules's on the Sinkhorn-scaled matrix, and stands alone
-    where belief propagation stopped short of the default tolerance.
+    It is the intersection of two intervals. The first starts at Bethe's approximation and is `(k/2) log 2` wide, where
+    k rows have more than one possible column. The second runs from van der Waerden's bound to Brégman and Soules's
+    bound on the Sinkhorn-scaled matrix. Only the second is used if belief propagation missed the default tolerance.
 
     Args:
         weights: `(..., n, n)` non-negative matrices, or a `Sparse`, BCOO or SciPy matrix, which is made dense. Leading
             axes are a batch.
         from_logits: whether `weights` holds logarithms; -inf then forbids a pair.
-        row_mask: `(..., n)` booleans. The result is that of the submatrix, whatever the padding holds.
+        row_mask: `(..., n)` booleans. The masked rows are ignored, whatever they hold.
         col_mask: `(..., n)` booleans, which must keep as many columns as `row_mask` keeps rows.
-        tol: the disagreement between row and column beliefs at which belief propagation stops. The default is 1e-4 in
-            float32 and 1e-9 in float64.
-        max_iter: the most sweeps that a matrix gets. The default is 5,000, and 100,000 for sparse input.
+        tol: belief propagation stops once the rows' and the columns' probabilities differ by at most this. The default
+            is 1e-4 in float32 and 1e-9 in float64.
+        max_iter: the most iterations (sweeps) that one matrix gets. The default is 5,000, and 100,000 for sparse input.
         damping: the share, in [0, 1), of the old log-message that is kept in each sweep.
         init: `(..., n, n)` the `messages` of an earlier `Solution`, as a warm start; `(..., e)` for a `Sparse` or BCOO.
 

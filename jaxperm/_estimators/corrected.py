@@ -43,7 +43,7 @@ class Corrected(NamedTuple):
     """A deterministic estimate of the true log-permanent.
 
     Attributes:
-        log_permanent: `(...,)` always within `log_permanent_bounds`.
+        log_permanent: `(...,)` the estimate, which is always within `log_permanent_bounds`.
         reliable: `(...,)` whether the matrix is of a kind on which the error was measured to be below 0.2.
     """
 
@@ -140,11 +140,11 @@ def log_permanent_corrected(
         weights: `(..., n, n)` non-negative matrices, or a `Sparse`, BCOO or SciPy matrix, which is made dense. Leading
             axes are a batch.
         from_logits: whether `weights` holds logarithms; -inf then forbids a pair.
-        row_mask: `(..., n)` booleans. The result is that of the submatrix, whatever the padding holds.
+        row_mask: `(..., n)` booleans. The masked rows are ignored, whatever they hold.
         col_mask: `(..., n)` booleans, which must keep as many columns as `row_mask` keeps rows.
-        tol: the disagreement between row and column beliefs at which belief propagation stops. The default is 1e-4 in
-            float32 and 1e-9 in float64.
-        max_iter: the most sweeps that a matrix gets. The default is 5,000, and 100,000 for sparse input.
+        tol: belief propagation stops once the rows' and the columns' probabilities differ by at most this. The default
+            is 1e-4 in float32 and 1e-9 in float64.
+        max_iter: the most iterations (sweeps) that one matrix gets. The default is 5,000, and 100,000 for sparse input.
         damping: the share, in [0, 1), of the old log-message that is kept in each sweep.
         init: `(..., n, n)` the `messages` of an earlier `Solution`, as a warm start; `(..., e)` for a `Sparse` or BCOO.
 

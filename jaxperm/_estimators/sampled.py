@@ -34,8 +34,8 @@ class Sampled(NamedTuple):
 
     Attributes:
         log_permanent: `(...,)` the logarithm of an unbiased estimate of the permanent.
-        standard_error: `(...,)` of that logarithm. It is inf if the samples cannot tell it, because all of them ran
-            into dead ends or descend from one ancestor.
+        standard_error: `(...,)` the standard error of that logarithm. It is inf if the samples cannot tell it, because
+            all of them ran into dead ends or descend from one ancestor.
         effective_samples: `(...,)` how many independent, equally weighted draws the samples are worth, which is
             `1 / (standard_error² + 1 / num_samples)` apart from rounding. Below 10, the standard error is itself
             unreliable, and often too small.
@@ -104,11 +104,11 @@ def log_permanent_sampled(
         num_samples: the number of particles for each matrix, static under `jit`. Beyond 4,096 they are shared among
             filters that run one after another, so the memory does not grow further.
         from_logits: whether `weights` and both `unmatched_*` are logarithms; -inf then forbids a pair.
-        row_mask: `(..., n)` booleans. The result is that of the submatrix, whatever the padding holds.
+        row_mask: `(..., n)` booleans. The masked rows are ignored, whatever they hold.
         col_mask: `(..., m)` booleans, likewise.
         unmatched_rows: the weight of leaving each row out, broadcast to `(..., n)`.
-        unmatched_cols: the weight of leaving each column out, broadcast to `(..., m)`. With one of the two given, the
-            other side is matched in full. With neither, the smaller side is.
+        unmatched_cols: the weight of leaving each column out, broadcast to `(..., m)`. If you give only one
+            `unmatched_*`, the other side must be matched in full. If you give neither, the smaller side must be.
         col_counts: `(..., m)` non-negative integers. Column j stands for that many copies of itself, at no extra cost.
 
     Returns:

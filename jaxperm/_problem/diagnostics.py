@@ -14,7 +14,7 @@ Result = TypeVar("Result")
 
 
 class ConvergenceWarning(RuntimeWarning):
-    """A result on concrete input may be inaccurate: sweeps stopped at `max_iter`, or too few random draws counted."""
+    """A result may be inaccurate, because the solver stopped at `max_iter` or had too few effective samples."""
 
 
 def warn_if_unconverged(result: Result, status: AnyArray) -> Result:
@@ -36,7 +36,7 @@ def warn_unconverged(count: int, total: int, detail: str = "") -> None:
         warn(
             f"belief propagation did not converge on {count} of {total} matrices{detail}. "
             "Raise max_iter, or raise tol above the residual that jaxperm.solve reports for each matrix. "
-            "If you gave a fraction near 0, raise that too, because wide logits can stall there for good. "
+            "If you gave a fraction near 0, raise that too: with widely spread logits it may never converge. "
             'Small matrices can take method="exact" instead.'
         )
 

@@ -37,10 +37,10 @@ def warn_if_unassigned(given: Arguments, assignments: AnyArray) -> None:
     elif missing:
         advice = "Give both unmatched_rows and unmatched_cols: with only one, the other side must be matched in full."
     else:
-        advice = "Make unmatched_rows and unmatched_cols finite, so that every line may stay unmatched."
+        advice = "Make unmatched_rows and unmatched_cols finite, so that every row and column may stay unmatched."
     warn(
-        f"no matching exists{first_of(has_failed)}, because some lines compete for too few allowed partners. Every "
-        f"row's column is therefore -1, which as an index would mean the last column. {advice}",
+        f"no matching exists{first_of(has_failed)}, because some rows or columns compete for too few allowed partners. "
+        f"Every row's column is therefore -1, which as an index would mean the last column. {advice}",
         UserWarning,
     )
 
@@ -58,8 +58,8 @@ def _surplus(given: Arguments) -> str | None:
             first = tuple(np.argwhere(is_short)[0])
             return (
                 f"no matching exists{first_of(is_short)}: {fewest[first]} {_NAMES[side]}s must be matched, to only "
-                f"{most[first]} {_NAMES[1 - side]}s. A loss is inf with gradient 0, and a layer means nothing. "
-                f"Give {_OPTIONS[side]}, so that the surplus may stay unmatched."
+                f"{most[first]} {_NAMES[1 - side]}s. A loss is then inf with a gradient of 0, and the probabilities "
+                f"are meaningless. Give {_OPTIONS[side]}, so that the surplus may stay unmatched."
             )
     return None
 

@@ -129,7 +129,7 @@ SETS = np.arange(24.0).reshape(3, 4, 2) / 24
     "call, error, message",
     [
         (lambda: log_kernel(np.ones(3), np.ones(3)), ValueError, "add an axis"),
-        (lambda: log_kernel(SETS, np.ones((4, 3))), ValueError, "one dimension"),
+        (lambda: log_kernel(SETS, np.ones((4, 3))), ValueError, "the same dimension"),
         (lambda: log_kernel(SETS, SETS, -1), ValueError, "sigma"),
         (lambda: log_kernel(SETS, SETS, 0.5, subkernel=laplace), ValueError, "ignored"),
         (lambda: log_kernel(SETS, SETS, subkernel=lambda a, b: a - b), ValueError, "one number"),

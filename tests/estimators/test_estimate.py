@@ -158,9 +158,9 @@ def test_a_derivative_that_estimate_lacks_raises():
     def run(x):
         return jaxperm.estimate(jax.random.key(0), Sparse(x, np.arange(24), np.arange(24), (24, 24)), 8)
 
-    with pytest.raises(TypeError, match="first derivative of log_permanent and no other"):
+    with pytest.raises(TypeError, match="only the first derivative of its log_permanent"):
         jax.hessian(lambda x: run(x).log_permanent)(jnp.ones(24))
-    with pytest.raises(Exception, match="first derivative of log_permanent and no other"):
+    with pytest.raises(Exception, match="only the first derivative of its log_permanent"):
         jax.grad(lambda x: run(x).marginals[0])(jnp.ones(24)).block_until_ready()
 
 

@@ -36,8 +36,9 @@ class Estimate(NamedTuple):
 
     Attributes:
         log_permanent: `(...,)` the logarithm of an unbiased estimate of the permanent.
-        standard_error: `(...,)` of that logarithm. It is 0 where the result is exact. It is inf where the estimate
-            failed, and the other fields then hold those of `log_permanent` and `marginals`, which are Bethe's.
+        standard_error: `(...,)` the standard error of that logarithm. It is 0 where the result is exact. It is inf
+            where the estimate failed, and the other fields then hold those of `log_permanent` and `marginals`, which
+            are Bethe's.
         marginals: `(..., n, m)` the probability that row i is matched to column j; `(..., e)` for a `Sparse` or BCOO.
     """
 
@@ -135,11 +136,11 @@ def estimate(
         width: how many states to keep, static under `jit`. The particle filter takes 4 to 16 times as many samples.
             The time grows in proportion, and the error falls about as the square root.
         from_logits: whether `weights` and both `unmatched_*` are logarithms; -inf then forbids a pair.
-        row_mask: `(..., n)` booleans. The result is that of the submatrix, whatever the padding holds.
+        row_mask: `(..., n)` booleans. The masked rows are ignored, whatever they hold.
         col_mask: `(..., m)` booleans, likewise.
         unmatched_rows: the weight of leaving each row out, broadcast to `(..., n)`.
-        unmatched_cols: the weight of leaving each column out, broadcast to `(..., m)`. With one of the two given, the
-            other side is matched in full. With neither, the smaller side is.
+        unmatched_cols: the weight of leaving each column out, broadcast to `(..., m)`. If you give only one
+            `unmatched_*`, the other side must be matched in full. If you give neither, the smaller side must be.
         col_counts: `(..., m)` non-negative integers. Column j stands for that many copies of itself, and the marginals
             are summed over the copies. A sparse matrix is made dense. With traced counts, a small one is sampled too.
 
@@ -161,7 +162,7 @@ def estimate(
     arguments.require_room_for_results("estimate")
     if min(arguments.shape) > _MAX_SIDE:
         raise ValueError(
-            f"estimate stops at {_MAX_SIDE:,} on the smaller side, since each state lists all those lines; got "
+            f"estimate stops at {_MAX_SIDE:,} on the smaller side, because of the memory that it would need; got "
             f"{arguments.shape}. Split the matrix into its blocks, or use log_permanent"
         )
     result = _estimate(key, arguments, max(width, _MIN_WIDTH))
@@ -174,7 +175,7 @@ def _warn_of_failures(result: Estimate) -> None:
     failed = np.asarray(result.standard_error) == np.inf
     if failed.any():
         warn(
-            f"estimate failed on {failed.sum()} of {failed.size} matrices{first_of(failed)}: every state died in half "
-            "of the runs or more, or too few samples were effective. Their standard error is inf, and the other fields "
-            "are Bethe's approximation. Raise width."
+            f"estimate failed on {failed.sum()} of {failed.size} matrices{first_of(failed)}: at least half of its runs "
+            "found no matching, or it had too few effective samples. The standard error of those matrices is inf, and "
+            "their other fields hold Bethe's approximation. Raise width."
         )

@@ -26,7 +26,7 @@ from jaxperm._runtime.settings import with_default_settings
 from jaxperm._runtime.trees import map_arrays
 
 _REFUSAL = (
-    "beyond the size that it sums exactly, estimate has a first derivative of log_permanent and no other: "
+    "on a matrix too large to sum exactly, estimate has only the first derivative of its log_permanent: "
     "differentiate jaxperm.marginals, or pass Estimate.marginals through jax.lax.stop_gradient"
 )
 
