@@ -63,7 +63,7 @@ _sample_differentiably = with_marginals_as_gradient(
     functools.partial(_sample, None),
     functools.partial(_sample, count_edges),
     "log_permanent_sampled has a first derivative and no second. For a Hessian, differentiate log_permanent or "
-    "log_permanent_exact, or pass the gradient through jax.lax.stop_gradient",
+    "log_permanent_exact, or use jax.lax.stop_gradient to hold this gradient constant",
 )
 
 
