@@ -177,6 +177,8 @@ def optimal_assignment(
 ) -> Array:
     """The assignment of least total cost, by the Hungarian method. `set_loss` at a temperature of 0 gives its cost.
 
+    Each new shape compiles for a second or two, even outside `jit`. If your sizes vary, pad them and pass masks.
+
     Args:
         costs: `(..., n, m)` the cost of matching each prediction to each target. A pair is forbidden if its cost is
             +inf, or if a sparse matrix does not list it.

@@ -201,6 +201,8 @@ class Matching:
     def mode(self) -> Array:
         """The most likely assignment, with either method.
 
+        Each new shape compiles for a second or two, even outside `jit`. If your sizes vary, pad them and pass masks.
+
         Returns:
             `(..., n)` each row's column, or -1. All -1 where there is no matching.
         """
