@@ -5,7 +5,8 @@ through the body: through our solver's loops, or silently to 0. So the body here
 
     function(stop_gradient(x)) + zero(x)
 
-where `zero` is 0 and costs nothing, but has the rule as its derivative, in a place that the scan leaves alone.
+where `zero` is 0 and costs nothing, but has the rule as its derivative, in a place that the scan leaves alone. A body
+that runs eagerly is in no scan, so it leaves out the zero, whose operations would compile one by one for each shape.
 """
 
 import functools
@@ -17,6 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
+from jaxperm._runtime.compilation import is_eager
 from jaxperm._runtime.settings import with_default_settings
 
 Static = TypeVar("Static")
@@ -35,6 +37,8 @@ def with_custom_jvp(
     @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
     def call(static: Static, *primals: *Primals) -> Result:
         result = function(static, *lax.stop_gradient(primals))
+        if is_eager():
+            return result
         return _with_hidden_rule(result, primals, lambda x, dx: rule(static, x, dx)[1])
 
     call.defjvp(rule, symbolic_zeros=True)

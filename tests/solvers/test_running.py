@@ -72,6 +72,18 @@ def test_a_plain_vmap_runs_as_a_stack_of_a_bucketed_length(transform, stages, rn
     assert_array_equal(got, expected)
 
 
+@pytest.mark.parametrize("mapped", [jax.vmap, lambda f: functools.partial(jax.lax.map, f)], ids=["vmap", "scan"])
+def test_a_plain_map_keeps_second_derivatives(mapped, rng):
+    function = functools.partial(jaxperm.log_permanent, from_logits=True, fraction=0.8)
+    logits, direction = np.float32(0.3 * rng.normal(size=(2, 2, 4, 4)))
+    gradient = jax.grad(lambda x: mapped(function)(x).sum())
+    _, got = jax.jvp(gradient, (logits,), (direction,))
+    beliefs = functools.partial(jaxperm.marginals, from_logits=True, fraction=0.8)
+    _, expected = jax.jvp(beliefs, (logits,), (direction,))
+    assert np.abs(expected).max() > 0.01
+    assert_allclose(got, expected, atol=1e-5)
+
+
 def test_ties_fall_the_same_way_with_and_without_jit(rng):
     def hard(costs):
         gradient = jax.grad(lambda x: jaxperm.set_loss(x, temperature=0))(costs)
