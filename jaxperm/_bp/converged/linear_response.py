@@ -130,7 +130,7 @@ def _solve_regularised(optimum: Problem, forces: Forces, cg_steps: int | None) -
     layout = layout_of(optimum)
     is_negligible = layout.all_copies(optimum.edges.pairs) < _LEAST_BELIEF
     forces = forces._replace(pairs=jnp.where(is_negligible, 0, forces.pairs))
-    sizes = [layout.max(jnp.abs(forces.pairs), ROWS), jnp.abs(forces.rows), jnp.abs(forces.cols)]
+    sizes = [layout.sum_once(jnp.abs(forces.pairs), ROWS), jnp.abs(forces.rows), jnp.abs(forces.cols)]
     unit = safe_unit(jnp.concatenate(sizes))  # so that the response is linear at any scale
     forces = Forces(*(x / unit for x in forces))
 

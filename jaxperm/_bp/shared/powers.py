@@ -22,9 +22,10 @@ def power_near_one(bases: Array, exponent: Array | float) -> Array:
     """Right to rounding for bases from 1 to 1.25 and exponents from 1 to 2. In float32 it is the binomial series."""
     if bases.dtype != jnp.float32:
         return power(bases, exponent)
-    total = jnp.ones_like(bases)
+    total, excess = jnp.ones_like(bases), bases - 1
     for k in reversed(range(_BINOMIAL_TERMS)):
-        total = 1 + (exponent - k) * (1 / (k + 1)) * (bases - 1) * total
+        # XLA would give each `exponent - k` a kernel of its own.
+        total = 1 + (exponent * excess - k * excess) * total * (1 / (k + 1))
     return total
 
 
