@@ -68,7 +68,7 @@ def test_more_sweeps_may_be_timed_as_quicker(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["association", "kernel", "peers", "pen_digits", "scaling"])
-def test_quick_mode_prints_a_table(name):
+def test_quick_mode_prints_a_table(name, quick_compiler):
     command = [sys.executable, "-m", f"benchmarks.{name}", "--quick"]
     output = subprocess.run(command, cwd=ROOT, check=True, stdout=subprocess.PIPE, text=True).stdout
     assert "| --- |" in output and not re.search(r"\bnan\b", output)
@@ -76,7 +76,9 @@ def test_quick_mode_prints_a_table(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PAGES)
-def test_quick_mode_rewrites_tables_and_nothing_else(name, tmp_path):
+def test_quick_mode_rewrites_tables_and_nothing_else(name, tmp_path, request):
+    if name not in ("accelerator", "stress"):  # these two check results, so they keep XLA's optimiser
+        request.getfixturevalue("quick_compiler")
     docs = shutil.copytree(ROOT / "docs", tmp_path / "docs")
     subprocess.run([sys.executable, "-m", f"benchmarks.{name}", "--quick", "--docs", docs], cwd=ROOT, check=True)
     before, after = ((folder / PAGES[name]).read_text(encoding="utf-8") for folder in (ROOT / "docs", docs))

@@ -11,16 +11,32 @@ from nbclient import NotebookClient
 
 NOTEBOOKS = sorted((Path(__file__).parent.parent / "notebooks").glob("*.ipynb"))
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+# These notebooks train for minutes. The test runs all their code, on fewer steps.
+SHORTER_TRAINING = {
+    "3_keypoint_matching": "STAGES, STEPS = 2, 10",
+    "6_label_counts": "EPOCHS = 4",
+    "7_set_prediction": "STEPS = 100",
+}
 
 
 def outputs(notebook):
     return [output for cell in notebook.cells for output in cell.get("outputs", [])]
 
 
+def override(notebook, assignment):
+    """Insert `assignment` after the line that first gives its names their values."""
+    names, _ = assignment.split(" = ")
+    definition = re.compile(rf"^{names}\b.* = .*$", re.MULTILINE)
+    (cell,) = (cell for cell in notebook.cells if definition.search(cell.source))
+    cell.source = definition.sub(rf"\g<0>\n{assignment}", cell.source)
+
+
 @pytest.mark.slow
 @each_notebook
 def test_it_runs_and_plots_without_warnings(path, tmp_path):
     notebook = nbformat.read(path, 4)
+    if path.stem in SHORTER_TRAINING:
+        override(notebook, SHORTER_TRAINING[path.stem])
     NotebookClient(notebook, timeout=900, resources={"metadata": {"path": tmp_path}}).execute()
     assert any("image/png" in output.get("data", {}) for output in outputs(notebook))
     assert not any("ConvergenceWarning" in output.get("text", "") for output in outputs(notebook))

@@ -79,6 +79,8 @@ def test_a_program_that_a_release_exported_takes_todays_objects(release):
         if "compatibility window" not in str(error):
             raise
         pytest.skip("this jax no longer reads an export of that age; the next two tests cover our part of it")
+    if identity.nr_devices == 0:
+        pytest.skip("this jax is older than the one that wrote the export, and cannot read its number of devices")
     assert_released_objects(identity.call(released.objects()))
 
 
