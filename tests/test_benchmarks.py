@@ -77,7 +77,8 @@ def test_quick_mode_prints_a_table(name, quick_compiler):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PAGES)
 def test_quick_mode_rewrites_tables_and_nothing_else(name, tmp_path, request):
-    if name not in ("accelerator", "stress"):  # these two check results, so they keep XLA's optimiser
+    # The first two check results, so they keep XLA's optimiser. The third is slower without it.
+    if name not in ("accelerator", "stress", "methods"):
         request.getfixturevalue("quick_compiler")
     docs = shutil.copytree(ROOT / "docs", tmp_path / "docs")
     subprocess.run([sys.executable, "-m", f"benchmarks.{name}", "--quick", "--docs", docs], cwd=ROOT, check=True)
