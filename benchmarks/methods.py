@@ -87,6 +87,11 @@ def crossover(sizes: Sequence[int]) -> str:
 
 
 def beside_walrus(walrus: Any, sizes: Sequence[int]) -> str:
+    """The Walrus gets the faster of its two formulas."""
+
+    def permanents(stack: np.ndarray, formula: str) -> np.ndarray:
+        return np.array([walrus.perm(matrix, method=formula) for matrix in stack])
+
     rows = []
     for n in sizes:
         count = max(1, 2**20 >> n)
@@ -94,10 +99,12 @@ def beside_walrus(walrus: Any, sizes: Sequence[int]) -> str:
         with float64():
             calls: dict[str, Callable[[], Any]] = {
                 "ours": functools.partial(jax.jit(jaxperm.log_permanent_exact), jnp.asarray(weights)),
-                "walrus": lambda stack=weights: np.array([walrus.perm(matrix) for matrix in stack]),  # type: ignore[misc]
+                "bbfg": functools.partial(permanents, weights, "bbfg"),
+                "ryser": functools.partial(permanents, weights, "ryser"),
             }
-            ours, theirs = time_calls(calls, rounds=10).values()
-            gap = np.abs(np.asarray(calls["ours"]()) - np.log(calls["walrus"]())).max()
+            ours, *formulas = time_calls(calls, rounds=10).values()
+            gap = np.abs(np.asarray(calls["ours"]()) - np.log(calls["bbfg"]())).max()
+        theirs = min(formulas, key=lambda timing: timing.best)
         times = [duration(timing.best / count) for timing in (ours, theirs)]
         rows.append(
             [n, f"{count:,}", *times, f"{theirs.best / ours.best:.2f}", f"{ours.compiling:.1f} s", f"{gap:.0e}"]

@@ -24,7 +24,8 @@ WORKLOADS = [
     ("planted", 20, 512),
 ]
 CHECKED = 200  # matrices of each stack are held against the truth, and fewer where that is sampled
-PYRO_ITERATIONS = 50
+PYRO_ITERATIONS = (1, 2, 3, 5, 10, 20, 30, 50)
+PYRO_TOLERANCE = 0.01  # in nats
 
 Solver = Callable[[np.ndarray], Callable[[], Any]]  # takes logits to the device, and gives the call to time
 
@@ -43,18 +44,28 @@ def _sinkhorn(ott: Any, in_logs: bool, logits: jax.Array) -> jax.Array:
 
 
 def _pyro(distributions: Any, logits: np.ndarray) -> Callable[[], Any]:
-    """It takes one matrix at a time, so only the first few are timed."""
+    """It takes one matrix at a time, so only the first few are timed.
+
+    It has no stopping rule, and gets the fewest iterations whose values are on average close to those of the most.
+    """
     import torch
 
     stack = torch.tensor(logits[:CHECKED], device="cuda" if torch.cuda.is_available() else "cpu")
 
-    def value(matrix: Any) -> float:
+    def value(matrix: Any, iterations: int) -> float:
+        matching = distributions.OneOneMatching(matrix, bp_iters=iterations, validate_args=False)
         try:
-            return float(distributions.OneOneMatching(matrix, bp_iters=PYRO_ITERATIONS).log_partition_function)
+            return float(matching.log_partition_function)
         except AssertionError:  # its result was not finite
             return math.nan
 
-    return lambda: np.array([value(matrix) for matrix in stack])
+    def values(iterations: int) -> np.ndarray:
+        with torch.inference_mode():
+            return np.array([value(matrix, iterations) for matrix in stack])
+
+    best = values(PYRO_ITERATIONS[-1])
+    enough = (count for count in PYRO_ITERATIONS if np.abs(values(count) - best).mean() <= PYRO_TOLERANCE)
+    return functools.partial(values, next(enough, PYRO_ITERATIONS[-1]))
 
 
 def _solvers() -> dict[str, Solver]:
