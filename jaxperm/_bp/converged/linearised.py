@@ -24,9 +24,9 @@ LINEARISED_SWEEPS = 7  # between two exact ones. Chosen on `tracking`, `trained`
 def linearised_terms(graph: Graph, rows: Incoming, cols: Incoming, sweeps_on: Array) -> Array:
     """The terms W v that end this sweep. A matrix that `sweeps_on` then takes `LINEARISED_SWEEPS` more."""
     layout, limit = graph.layout, normaliser_limit(rows.terms.dtype)
+    send = _linearised_sender(graph, rows, cols)
 
     def sweep_on(first: Array) -> Array:
-        send = _linearised_sender(graph, rows, cols)
         tangents = _tangent_of_normaliser(graph, rows, ROWS), _tangent_of_normaliser(graph, cols, COLS)
 
         def sweep(_: Array, terms: Array) -> Array:
@@ -37,7 +37,7 @@ def linearised_terms(graph: Graph, rows: Incoming, cols: Incoming, sweeps_on: Ar
 
         return jnp.where(sweeps_on, repeat(LINEARISED_SWEEPS, sweep, first, reads=(graph, rows, cols)), first)
 
-    terms = _linearised_sender(graph, rows, cols)(cols.terms, cols.normaliser, COLS)
+    terms = send(cols.terms, cols.normaliser, COLS)
     return only_if(count_of(sweeps_on) > 0, sweep_on, terms, reads=(graph, rows, cols, sweeps_on))
 
 
