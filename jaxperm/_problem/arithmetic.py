@@ -1,14 +1,21 @@
 """Sums that keep their digits, or their speed."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxperm._runtime.platforms import Platform, by_platform
+
 # jax 0.7.2 fuses a product too, and then walks down each column in turn. Beyond the cache a plain sum is faster there:
 # three times, for a layer on `keypoints:1024`.
 _MAX_WALKED_ENTRIES = 2**16 if jax.__version_info__ < (0, 10) else float("inf")
+# From jax 0.12.2, the CPU multiplies a matrix and a vector one number at a time if it is asked for any precision.
+# That would make the solver two to three times as slow on matrices above 32 × 32.
+_PRECISION_SLOWS_THE_CPU = jax.__version_info__ >= (0, 12, 2)
 HEADROOM = 2.0**-24  # logits that are scaled by this have no sum that overflows
 
 
@@ -29,17 +36,26 @@ def add_up(terms: Array, axis: int = 0) -> Array:
         return terms.sum(axis)
     if axis == 0 and terms.size > _MAX_WALKED_ENTRIES:
         return terms.sum(0)
-    highest = lax.Precision.HIGHEST
     if axis == 0:
-        return jnp.tensordot(jnp.ones(terms.shape[0], terms.dtype), terms, 1, precision=highest)
+        return _with_vector(functools.partial(jnp.tensordot, axes=1), jnp.ones(terms.shape[0], terms.dtype), terms)
     if axis == terms.ndim - 1:
-        return jnp.tensordot(terms, jnp.ones(terms.shape[-1], terms.dtype), 1, precision=highest)
-    return jnp.einsum("ij,ijl->il", jnp.ones(terms.shape[:2], terms.dtype), terms, precision=highest)
+        return matmul(terms, jnp.ones(terms.shape[-1], terms.dtype))
+    return jnp.einsum("ij,ijl->il", jnp.ones(terms.shape[:2], terms.dtype), terms, precision=lax.Precision.HIGHEST)
 
 
 def matmul(left: Array, right: Array) -> Array:
     """At full precision. An accelerator would else round the factors."""
+    if min(left.ndim, right.ndim) == 1:
+        return _with_vector(jnp.matmul, left, right)
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def _with_vector(product: Callable[..., Array], left: Array, right: Array) -> Array:
+    """A product at full precision, which the CPU has by default."""
+    if not _PRECISION_SLOWS_THE_CPU:
+        return product(left, right, precision=lax.Precision.HIGHEST)
+    precisions = {Platform.CPU: lax.Precision.DEFAULT, Platform.ACCELERATOR: lax.Precision.HIGHEST}
+    return by_platform(lambda platform: product(left, right, precision=precisions[platform]))
 
 
 def finite_or_zero(x: Array) -> Array:

@@ -174,8 +174,7 @@ class Dense(Layout):
         factors = self.all_lines(factors, 1 - side)
         if terms.ndim > 2:
             return add_up(terms * self.broadcast(factors, 1 - side), 1 - side)
-        left, right = (terms, factors) if side == ROWS else (factors, terms)
-        return lax.dot(left, right, precision=lax.Precision.HIGHEST)
+        return matmul(terms, factors) if side == ROWS else matmul(factors, terms)
 
     def sum_and_rest(self, terms: Array, side: int) -> tuple[Array, Array]:
         """Matrices side by side take one pass, which keeps the largest term apart."""

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxperm._problem.arithmetic import matmul
+
 # The signs of this many rows fill the vector registers, and with those of the next ones the cache. Chosen at n = 14 and
 # 24.
 _INNER_ROWS = 7
@@ -22,7 +24,7 @@ _MAX_CANCELLATION = {4: 100.0, 8: 5e4}
 def _signed_sums(rows: Array) -> tuple[Array, Array]:
     """For each choice of signs: the columns' sums `(n, choices)`, and the product of the signs."""
     signs = 1 - 2 * (np.arange(2 ** len(rows)) >> np.arange(len(rows))[:, None] & 1)
-    sums = lax.dot(rows.T, signs.astype(rows.dtype), precision=lax.Precision.HIGHEST)
+    sums = matmul(rows.T, jnp.asarray(signs, rows.dtype))
     return sums, jnp.asarray(signs.prod(0), rows.dtype)
 
 
@@ -38,7 +40,7 @@ def log_permanent(weights: Array) -> tuple[Array, Array]:
         """The signed sum and the size of the terms, for one choice of the other rows' signs."""
         column_sums = [a[:, None] + b for a, b in zip(outer, inner + base[:, None], strict=True)]
         terms = functools.reduce(operator.mul, column_sums)
-        by_outer = lax.dot(terms, inner_sign, precision=lax.Precision.HIGHEST)
+        by_outer = matmul(terms, inner_sign)
         return jnp.sum(by_outer * outer_sign), jnp.abs(terms).sum()
 
     totals, sizes = lax.map(chunk, weights[0] + others.T)
