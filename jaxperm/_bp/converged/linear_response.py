@@ -32,7 +32,7 @@ STIFF_BELIEF = 0.25  # the regularisation sets in above this
 # Steps of these lengths give 1 − 4ρ³ + 3ρ⁴: all of it for a firm mode, and none for a flat one.
 _STEP_LENGTHS = (1.0, 1.0, 1.0, -3.0)
 _MAX_FIRM_FRACTION = 0.9  # up to this, no mode is nearly flat
-_SOLVED = 100  # the excess that may be left without regularisation, in units of the first one's rounding
+_SOLVED = 100  # the excess that may be left where no mode is flat, in units of the first one's rounding
 _MAX_CG_STEPS = 20_000
 # One large dense matrix tries conjugate gradients, for about as long as the direct solver would take. They need few
 # steps where lines may stay unmatched or the beliefs are well mixed. Chosen on `keypoints`.
@@ -75,8 +75,9 @@ def solve_response(optimum: Problem, forces: Forces) -> Response:
         return in_tiles_batch_last(_solve_tile, (optimum, Forces(*right_side)), ndim, optimum.pair_shape)
 
     # JAX can transpose the solve only if every part of its right side depends on the tangents.
-    first_entries = [x[(..., *[0] * (x.ndim - ndim))] for x in forces]
-    link = 0 * sum(first_entries[1:], first_entries[0])
+    # An empty sum of each part does that, and XLA removes it.
+    zeros = [lax.slice_in_dim(x, 0, 0, axis=-1).sum(range(ndim, x.ndim)) for x in forces]
+    link = sum(zeros[1:], zeros[0])
     right_side = Response(*(x + per_matrix(link, x) for x in forces))
     response: Response = lax.custom_linear_solve(matvec, right_side, solve, symmetric=True)
     return response._replace(flows=_of_one_copy(optimum, response.flows))
@@ -154,11 +155,11 @@ def _solve_regularised(optimum: Problem, forces: Forces, cg_steps: int | None) -
         d_alpha, d_beta = solve_laplacian(last.excess, first_excess)
         new = Response(last.response.flows, last.response.alpha + d_alpha, last.response.beta + d_beta)
         new = new._replace(flows=next_flows(new))
-        length = jnp.where(is_regularised, jnp.asarray(_STEP_LENGTHS, unit.dtype)[last.solves], 1)
+        length = jnp.where(may_be_flat, jnp.asarray(_STEP_LENGTHS, unit.dtype)[last.solves], 1)
         new = Response(*((1 - length) * a + length * b for a, b in zip(last.response, new, strict=True)))
         new = select(last.is_done, last.response, new)
         left = excess(new)
-        is_solved = ~is_regularised & (size(left) <= _SOLVED * jnp.finfo(unit.dtype).eps * size(first_excess))
+        is_solved = ~may_be_flat & (size(left) <= _SOLVED * jnp.finfo(unit.dtype).eps * size(first_excess))
         return _Refinement(new, left, last.solves + 1, last.is_done | is_solved)
 
     def size(lines: Lines) -> Array:
@@ -166,8 +167,10 @@ def _solve_regularised(optimum: Problem, forces: Forces, cg_steps: int | None) -
 
     zeros = Response(*map(jnp.zeros_like, forces))
     first_excess = excess(zeros)
-    is_regularised = layout.total(curvature.stiffening) > 0
-    start = _Refinement(zeros, first_excess, jnp.int32(0), jnp.zeros_like(is_regularised))
+    may_be_flat = layout.total(curvature.stiffening) > 0
+    if optimum.fraction is not None:
+        may_be_flat &= optimum.fraction > _MAX_FIRM_FRACTION
+    start = _Refinement(zeros, first_excess, jnp.int32(0), jnp.zeros_like(may_be_flat))
     last = while_loop(lambda x: ~x.is_done & (x.solves < len(_STEP_LENGTHS)), refine, start, reads=(optimum, forces))
     return Response(*(x * unit for x in last.response))
 

@@ -24,13 +24,15 @@ def cholesky_solver(matrix: Array, rounding: float) -> Callable[[Array], Array]:
     matrix = jnp.moveaxis(matrix, (0, 1), (-2, -1))
     identity = jnp.eye(matrix.shape[-1], dtype=matrix.dtype)
 
-    def attempt(last: _Attempt) -> _Attempt:
-        ridge = jnp.where(last.has_failed, _RIDGE_GROWTH * last.ridge + rounding, last.ridge)
-        factor = lax.linalg.cholesky(matrix + jnp.maximum(ridge, 0)[..., None, None] * identity, symmetrize_input=False)
+    def attempt(ridge: Array) -> _Attempt:
+        factor = lax.linalg.cholesky(matrix + ridge[..., None, None] * identity, symmetrize_input=False)
         return _Attempt(factor, ridge, jnp.isnan(factor[..., -1, -1]) & (ridge < 1))
 
-    ridge = jnp.full_like(matrix[..., 0, 0], -rounding / _RIDGE_GROWTH)  # so that the first attempt adds none
-    factor = while_loop(lambda last: last.has_failed, attempt, _Attempt(matrix, ridge, ridge < 0), reads=matrix).factor
+    def try_again(last: _Attempt) -> _Attempt:
+        return attempt(jnp.where(last.has_failed, _RIDGE_GROWTH * last.ridge + rounding, last.ridge))
+
+    first = attempt(jnp.zeros_like(matrix[..., 0, 0]))
+    factor = while_loop(lambda last: last.has_failed, try_again, first, reads=matrix).factor
     return lambda vector: jax.scipy.linalg.cho_solve((factor, True), vector.T[..., None])[..., 0].T
 
 

@@ -73,3 +73,13 @@ def test_a_linear_solve_that_fails_gives_nan(monkeypatch, rng):
     _, pull = jax.vjp(lambda x: jaxperm.marginals(Sparse(x, *path(67), (34, 34)), from_logits=True, **WEAK), logits)
     failed, untouched = pull(cotangent)[0]
     assert np.isnan(failed).all() and not untouched.any()
+
+
+@pytest.mark.parametrize("offset", [0.0, 1e-4, -1e-3])
+def test_a_belief_at_the_conductances_pole_has_the_right_derivative(offset):
+    """A 2 × 2 matrix has the beliefs b and 1 − b, with log(b / (1 − b)) = logit / (2 (1 − c))."""
+    fraction = 0.8
+    belief = 1 / (1 + fraction) + offset
+    logits = np.float32([[[2 * (1 - fraction) * np.log(belief / (1 - belief)), 0], [0, 0]]])
+    gradient = pull_back(False, logits, np.float32([[[1, 0], [0, 0]]]), {"fraction": fraction, "tol": 1e-6})
+    assert_allclose(gradient[0], belief * (1 - belief) / (2 * (1 - fraction)) * np.array([[1, -1], [-1, 1]]), rtol=1e-3)
