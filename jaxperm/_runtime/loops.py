@@ -44,6 +44,11 @@ def only_if(condition: Array, step: Callable[[Tree], Tree], state: Tree, *, read
     return result
 
 
+def update_where(flags: Array, step: Callable[[Tree], Tree], state: Tree, *, reads: object) -> Tree:
+    """`step(state)` for the matrices of a tile whose flag is set. A lone one branches, which spares it a copy."""
+    return select(flags, step(state), state) if flags.ndim else only_if(flags, step, state, reads=reads)
+
+
 def select(condition: Array, chosen: Tree, other: Tree) -> Tree:
     """`jnp.where` over two trees."""
     selected: Tree = jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)

@@ -30,6 +30,7 @@ from jaxperm._problem.layouts import layout_of, line_max
 from jaxperm._problem.problem import COLS, ROWS, Edges, Problem
 from jaxperm._problem.status import CONVERGED, ITERATING, PENDING
 from jaxperm._runtime.continuous_batching import iterate_while_busy
+from jaxperm._runtime.loops import update_where
 from jaxperm._runtime.platforms import MAX_SIDE_BY_SIDE, WIDE_ENTRIES
 from jaxperm._runtime.trees import map_arrays
 
@@ -39,6 +40,7 @@ _MAX_FRACTIONAL_BELIEF = 0.96  # up to this `power_as_ratio` keeps as many
 # These two were chosen on Gaussian similarities of 8 points, and on `normal x3`.
 _LEAST_GAIN = 0.4  # a matrix stays while its residual falls by this many nats a sweep
 _MAX_SMALL_BELIEF = 0.85  # a small matrix leaves sooner, since it would hold up those beside it
+_WELL_MIXED_RESIDUAL = 0.3  # after one sweep. A matrix below it needs only a few more
 # A warm start is limited to messages between e^-30 and e^30, so that the first sweep cannot overflow.
 _MAX_LOG_MESSAGE = 30.0
 # From this size on, a mean-field start pays. Chosen on uniform matrices.
@@ -141,13 +143,16 @@ def _step(constants: tuple[Graph, Config], last: _State) -> _State:
     # A matrix that runs out of sweeps while on course would fare no better in the solver.
     status = jnp.where((status == CONVERGED) | _is_on_course(residual, sweeps, config), status, PENDING)
     status = jnp.where(is_active, status, last.status)
+    goes_on = status == ITERATING
     if graph.fraction is not None and config.damping is None and col_terms.size <= WIDE_ENTRIES:
-        sweeps_on = (status == ITERATING) & _is_far(residual, sweeps, config)
-        terms = linearised_terms(graph, rows, cols, sweeps_on)
+        sweeps_on = goes_on & _is_far(residual, sweeps, config)
+        terms = update_where(
+            goes_on, lambda _: linearised_terms(graph, rows, cols, sweeps_on), last.terms, reads=(constants, last)
+        )
         sweeps = jnp.where(sweeps_on, sweeps + LINEARISED_SWEEPS, sweeps)
     else:
         terms = damp(last.terms, weighted_messages(graph, cols, COLS), config.damping)
-    terms = jnp.where(status == ITERATING, terms, last.terms)
+        terms = jnp.where(goes_on, terms, last.terms)
     return _State(terms, rows.normaliser, cols.normaliser, residual, sweeps, status)
 
 
@@ -180,11 +185,11 @@ def _is_on_course(residual: Array, sweeps: Array, config: Config) -> Array:
 def _is_far(residual: Array, sweeps: Array, config: Config) -> Array:
     """Whether to take linearised sweeps. Two more sweeps at the rate so far would not reach `tol`.
 
-    The first sweep does not show the rate yet.
+    The first sweep does not show the rate yet, but its residual shows whether the matrix is well mixed.
     """
     rate = (residual / residuals.MAX_RESIDUAL) ** (1 / sweeps.astype(residual.dtype))
     has_room = sweeps < config.max_iter - LINEARISED_SWEEPS
-    return (residual * rate**2 > config.tol) & has_room & (sweeps > 1)
+    return (residual * rate**2 > config.tol) & has_room & ((sweeps > 1) | (residual > _WELL_MIXED_RESIDUAL))
 
 
 def _read_out(graph: Graph, last: _State, row_shift: Array, outputs: Outputs) -> FixedPoint:

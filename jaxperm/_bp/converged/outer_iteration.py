@@ -25,7 +25,7 @@ from jaxperm._bp.shared.messages import Graph, Incoming, damp, outgoing_messages
 from jaxperm._problem.layouts import Dense, Layout, line_max
 from jaxperm._problem.problem import COLS, ROWS, Edges
 from jaxperm._runtime.loops import count_of, only_if, repeat, while_loop
-from jaxperm._runtime.platforms import is_large_and_alone
+from jaxperm._runtime.platforms import MAX_SIDE_BY_SIDE, is_large_and_alone
 
 # These were chosen on the families of benchmarks/families.py.
 SWEEPS_PER_ITERATION = 8
@@ -64,23 +64,27 @@ def less_integer_shifts(layout: Layout, logits: Edges, row_shift: Array, col_shi
     return Edges(pairs, logits.rows - row_shift, logits.cols - col_shift) if logits.has_slack else Edges(pairs)
 
 
-def run_sweeps(graph: Graph, terms: Array, damping: ArrayLike | None, count: Array) -> tuple[Incoming, Incoming]:
+def run_sweeps(
+    graph: Graph, terms: Array, damping: ArrayLike | None, count: Array, age: Array
+) -> tuple[Incoming, Incoming]:
     """Each matrix takes `count` sweeps, from 1 to `SWEEPS_PER_ITERATION`. Gives the last of them."""
+    # Damping would only slow the first outer iteration, except in a small matrix, whose short cycles oscillate at once.
+    is_damped = (age > 0) | (max(graph.layout.shape) <= MAX_SIDE_BY_SIDE)
+    share_of_new = 1 - _BUILT_IN_DAMPING * is_damped.astype(terms.dtype)
 
     def update(index: Array, old: Array) -> Array:
         _, cols = sweep(graph, old)
         new = jnp.minimum(weighted_messages(graph, cols, COLS), jnp.finfo(old.dtype).max)
         has_sweeps_left = index + 1 < count
-        share = (1 - _BUILT_IN_DAMPING) * has_sweeps_left.astype(old.dtype)
+        share = share_of_new * has_sweeps_left.astype(old.dtype)
         return damp(old, share * new + (1 - share) * old, damping)
 
+    reads = graph, damping, count, age
     if not is_large_and_alone(terms, count):
-        terms = repeat(SWEEPS_PER_ITERATION - 1, update, terms, reads=(graph, damping, count))
+        terms = repeat(SWEEPS_PER_ITERATION - 1, update, terms, reads=reads)
     else:  # it leaves out the sweeps that it does not need
         start = jnp.int32(0), terms
-        _, terms = while_loop(
-            lambda x: x[0] + 1 < count, lambda x: (x[0] + 1, update(*x)), start, reads=(graph, damping, count)
-        )
+        _, terms = while_loop(lambda x: x[0] + 1 < count, lambda x: (x[0] + 1, update(*x)), start, reads=reads)
     return sweep(graph, terms)
 
 

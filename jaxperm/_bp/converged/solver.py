@@ -35,7 +35,7 @@ from jaxperm._problem.layouts import Layout, layout_of, line_max
 from jaxperm._problem.problem import COLS, Problem, nan_unless
 from jaxperm._problem.status import INVALID, ITERATING, NO_MATCHING, PENDING
 from jaxperm._runtime.continuous_batching import Slots, iterate_while_busy
-from jaxperm._runtime.loops import Tree, count_of, only_if, select
+from jaxperm._runtime.loops import Tree, count_of, only_if, select, update_where
 from jaxperm._runtime.platforms import is_large_and_alone
 from jaxperm._runtime.trees import map_arrays
 
@@ -85,7 +85,7 @@ def solve_tile(
 
     The others go on in the next call. Without `may_match`, one that needs its matching leaves as `PENDING`.
     """
-    state = _initialise_new_slots(task, state, slots)
+    state = update_where(slots.is_new, functools.partial(_initialise, task, slots.is_occupied), state, reads=task)
     if may_match:
         state = _match_where_needed(task, state, keep_negligible=outputs.rescaled)
     state = _iterate(task, state, slots)
@@ -106,13 +106,6 @@ def empty_state(task: Task) -> State:
     is_huge = task.problem.pattern is None and not batch and edges.pairs.size > _MAX_ACCELERATED_ENTRIES
     iterate = Iterate(edges.pairs, cols, None if is_huge else AndersonHistory(edges.pairs, edges.pairs))
     return State(preconditioned, Progress(iterate, integers, integers, reals, integers), integers > 0)
-
-
-def _initialise_new_slots(task: Task, state: State, slots: Slots) -> State:
-    initialise = functools.partial(_initialise, task, slots.is_occupied)
-    if slots.is_new.ndim:
-        return select(slots.is_new, initialise(state), state)
-    return only_if(slots.is_new, initialise, state, reads=task)  # for one large matrix, a selection would copy it
 
 
 def _initialise(task: Task, is_occupied: Array, old: State) -> State:
@@ -197,7 +190,7 @@ def _outer_iteration(constants: _Constants, last: Progress) -> Progress:
     count = jnp.clip(config.max_iter - last.sweeps, 1, _most_sweeps(last, config))
 
     graph, terms, _ = absorb(layout, problem.edges, last.iterate, problem.fraction)
-    rows, cols = run_sweeps(graph, terms, config.damping, count)
+    rows, cols = run_sweeps(graph, terms, config.damping, count, last.age)
     residual = residuals.residual(graph, rows, cols)
     sweeps = last.sweeps + count
     has_matching = problem.pattern is not None or problem.counts is not None  # `needs_matching` has seen to that

@@ -10,6 +10,8 @@ from scipy.special import entr
 
 import jaxperm
 from benchmarks.common import float64
+from benchmarks.scenes import draw_scene
+from jaxperm._bp.converged import linearised, outer_iteration
 from jaxperm._bp.shared.powers import power_as_ratio
 from jaxperm._runtime.settings import with_default_settings
 from tests import reference
@@ -131,8 +133,32 @@ def test_a_stall_at_fraction_0_suggests_another_method(rng):
 def test_linearised_sweeps_end_where_exact_ones_do_and_within_max_iter(options, rng):
     """Any `damping` turns them off."""
     solve = functools.partial(jaxperm.solve, 2 * rng.normal(size=(40, 6, 6)), from_logits=True, fraction=0.8, **options)
-    linearised, exact = solve(), solve(damping=1e-9)
-    assert (linearised.iterations != exact.iterations).any()
-    assert_allclose(linearised.marginals, exact.marginals, atol=3e-4)
-    assert_allclose(linearised.log_permanent, exact.log_permanent, atol=1e-4)
-    assert all(solve(max_iter=limit).iterations.max() <= limit for limit in (3, 9, 10))
+    cheap, exact = solve(), solve(damping=1e-9)
+    assert (cheap.iterations != exact.iterations).any()
+    assert_allclose(cheap.marginals, exact.marginals, atol=3e-4)
+    assert_allclose(cheap.log_permanent, exact.log_permanent, atol=1e-4)
+    assert all(solve(max_iter=limit).iterations.max() <= limit for limit in (3, 6, 7, 8))
+
+
+@pytest.mark.slow
+def test_over_relaxation_saves_a_fifth_of_the_sweeps_on_tracking(patch):
+    logits, options = draw_scene("tracking", 16, 40)
+    relaxed = solve(logits, 0.8, **options)
+    patch(linearised, "_OVER_RELAXATION", 0.0)
+    plain = solve(logits, 0.8, **options)
+    assert relaxed.iterations.mean() < 0.8 * plain.iterations.mean()
+    assert_allclose(relaxed.marginals, plain.marginals, atol=3e-4)
+
+
+@pytest.mark.slow
+def test_damping_leaves_only_the_first_outer_iteration_of_a_large_matrix_alone(patch):
+    logits, options = draw_scene("trained", 4, 40)
+
+    def marginals_after(*limits):
+        return [solve(logits, 0.8, max_iter=limit, tol=1e-12, **options).marginals for limit in limits]
+
+    first, second = marginals_after(9, 12)  # the fast path gives up after one sweep
+    patch(outer_iteration, "_BUILT_IN_DAMPING", 0.9)
+    first_if_slowed, second_if_slowed = marginals_after(9, 12)
+    assert_array_equal(first, first_if_slowed)
+    assert np.abs(second - second_if_slowed).max() > 1e-4
