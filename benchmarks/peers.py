@@ -64,7 +64,7 @@ def _pyro(distributions: Any, logits: np.ndarray) -> Callable[[], Any]:
             return np.array([value(matrix, iterations) for matrix in stack])
 
     best = values(PYRO_ITERATIONS[-1])
-    enough = (count for count in PYRO_ITERATIONS if np.abs(values(count) - best).mean() <= PYRO_TOLERANCE)
+    enough = (count for count in PYRO_ITERATIONS[:-1] if np.abs(values(count) - best).mean() <= PYRO_TOLERANCE)
     return functools.partial(values, next(enough, PYRO_ITERATIONS[-1]))
 
 
