@@ -137,7 +137,7 @@ def test_linearised_sweeps_end_where_exact_ones_do_and_within_max_iter(options, 
     assert (cheap.iterations != exact.iterations).any()
     assert_allclose(cheap.marginals, exact.marginals, atol=3e-4)
     assert_allclose(cheap.log_permanent, exact.log_permanent, atol=1e-4)
-    assert all(solve(max_iter=limit).iterations.max() <= limit for limit in (3, 6, 7, 8))
+    assert all(solve(max_iter=limit).iterations.max() <= limit for limit in (3, 6, 7, 8, 9, 10))
 
 
 @pytest.mark.slow
