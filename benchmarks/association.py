@@ -59,7 +59,7 @@ def main() -> None:
         exact = _by_pyehm(scene) if has_peer else None
         has_peer = exact is not None
         rows.append(_row(scene, exact, WIDTHS))
-    header = ["Tracks", "pyehm", "`marginals`", "`fraction=0.8`", *(f"`estimate`, width {w:,}" for w in WIDTHS)]
+    header = ["Tracks", "pyehm", "`fraction=1`", "`fraction=0.8`", *(f"`estimate`, width {w:,}" for w in WIDTHS)]
     show("association", table(header, rows), timed=True)
 
 

@@ -21,7 +21,8 @@ nb_execution_mode = "off"  # the notebooks are stored with their outputs
 nb_merge_streams = True
 
 default_role = "code"
-autodoc_typehints = "none"  # each docstring gives its arguments' shapes, which say more
+autodoc_type_aliases = {name: name for name in ("AnyArray", "ArrayLike", "MatrixLike", "SciPyMatrix", "Subkernel")}
+python_use_unqualified_type_names = True
 autodoc_member_order = "bysource"
 napoleon_use_ivar = True
 napoleon_attr_annotations = False

@@ -28,7 +28,7 @@ _register_tuples(
 )
 _register_moved_modules()
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Bounds",

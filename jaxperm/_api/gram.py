@@ -1,5 +1,7 @@
 """Gram matrices of the permanent kernel, and their repair. `gram_blocks.py` computes the entries."""
 
+from __future__ import annotations  # so that `help` shows the aliases by name
+
 from collections.abc import Iterable
 
 import numpy as np
@@ -11,7 +13,6 @@ from jaxperm._api.similarities import Subkernel
 from jaxperm._bp.converged.config import require_plain_numbers
 from jaxperm._problem import arrays
 from jaxperm._problem.arguments import Arguments
-from jaxperm._problem.checks import check_fraction
 from jaxperm._problem.diagnostics import warn, warn_unconverged
 from jaxperm._problem.types import ArrayLike
 from jaxperm._runtime.settings import with_default_settings
@@ -31,7 +32,7 @@ def gram(
     mesh: Mesh | None = None,
     progress: bool | None = None,
     unmatched: float | None = None,
-    fraction: float = 1.0,
+    fraction: float | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
 ) -> np.ndarray:
@@ -43,22 +44,26 @@ def gram(
         xs: `(sets, n, d)`, or a list of `(n_k, d)` sets, which are padded to the largest.
         ys: `(other_sets, m, d)`, or a list of `(m_k, d)` sets. The default is `xs`, and then only half is computed.
         sigma: one positive number, the width of the Gaussian similarity `exp(−|x − y|² / 2σ²)` of two points.
-        normalize: divide by `sqrt(k(x, x) k(y, y))`, in the log domain. For sets of unequal size give `unmatched=1`, or
-            it can still exceed 1.
+        normalize: divide by `sqrt(k(x, x) k(y, y))`, in the log domain. Sets of unequal size then need `unmatched`.
         log: return the logarithms.
         subkernel: replaces the Gaussian, and σ with it. It takes two points `(d,)` and gives their log-similarity.
-        method: "bethe" for belief propagation, or "exact" for the true result if the smaller side is at most 26.
+        method: "bethe" for belief propagation, or "exact" for the true result if the smaller side is at most 26. "auto"
+            is exact up to 8 × 8, unless you give an option of belief propagation.
         mesh: this process's devices to spread each block over.
         progress: show a progress bar. The default does so once a run has taken two seconds.
-        unmatched: one number, the weight at which any point may stay unmatched. Without it, the smaller of two sets is
-            matched in full.
-        fraction: one number from 0, Sinkhorn's scaling, to 1, Bethe's approximation. The exact method takes only 1.
+        unmatched: one number, the weight at which any point may stay unmatched, such as 1. Without it, the smaller of
+            two sets is matched in full.
+        fraction: one number from 0, Sinkhorn's scaling, to the default of 1, which is Bethe's approximation.
         tol: the solver stops once the rows' and the columns' probabilities differ by at most this, as a plain number.
             The default is 1e-4 in float32 and 1e-9 in float64.
-        max_iter: the most iterations (sweeps) that one matrix gets, as a plain number. The default is 5,000.
+        max_iter: the most iterations (sweeps) that one matrix gets, as a plain number. The default is 100 for each line
+            of the smaller side, and at least 5,000.
 
     Returns:
         `(sets, other_sets)` in float64: the kernel between each set of `xs` and each of `ys`.
+
+    Raises:
+        ValueError: if sets of unequal size are to be normalised without `unmatched`.
 
     Example:
         >>> import jaxperm
@@ -80,12 +85,14 @@ def gram(
         return np.empty((left.set_count, right.set_count))
 
     scale = check_pairing(left.points, right.points, sigma, subkernel)
-    parameters = KernelParameters(scale, as_unmatched_logit(unmatched), check_fraction(fraction, scale.dtype, ()))
-    _require_scalars(parameters)
+    if normalize and unmatched is None:
+        _require_equal_sizes(left, right)
     require_plain_numbers(tol, max_iter)
     blank = np.broadcast_to(np.zeros((), scale.dtype), _largest_shape(left, right, normalize))
-    largest = Arguments(blank, None, None, None, None, from_logits=True, fraction=parameters.fraction)
-    pair_solver = choose_solver(largest, method, tol=tol, max_iter=max_iter)
+    largest = Arguments(blank, None, None, None, None, from_logits=True)
+    pair_solver, largest = choose_solver(largest, method, fraction=fraction, tol=tol, max_iter=max_iter)
+    parameters = KernelParameters(scale, as_unmatched_logit(unmatched), largest.fraction)
+    _require_scalars(parameters)
 
     is_symmetric = ys is None
     pair_count = _count_pairs(left, right, is_symmetric, normalize)
@@ -125,6 +132,16 @@ def nearest_psd(matrix: ArrayLike) -> np.ndarray:
     factor: np.ndarray = eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))
     nearest: np.ndarray = factor @ factor.T
     return nearest
+
+
+def _require_equal_sizes(left: PointSets, right: PointSets) -> None:
+    """A small set has more matchings with a large set than with itself, so its similarity could far exceed 1."""
+    sizes = np.concatenate([left.sizes, right.sizes])
+    if sizes.min() < sizes.max():
+        raise ValueError(
+            f"the sets have from {sizes.min()} to {sizes.max()} points, and normalising sets of unequal size gives no "
+            "kernel. Pass unmatched=1.0, which lets any point stay unmatched with that weight"
+        )
 
 
 def _require_scalars(parameters: KernelParameters) -> None:

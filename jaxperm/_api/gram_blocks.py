@@ -1,5 +1,6 @@
 """The log-kernel of many pairs of sets, in blocks of one shape. The host prepares a block while the last is solved."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator
@@ -184,9 +185,8 @@ def _compile_similarities(
 def _solve_block(block: _Block, parameters: KernelParameters, solver: Solver, mesh: Mesh | None) -> Value:
     def solve(block: _Block, shared: tuple[KernelParameters, Solver]) -> Value:
         parameters, solver = shared
-        fraction = 1.0 if parameters.fraction is None else parameters.fraction
-        arguments = as_arguments(block.logits, block.row_mask, block.col_mask, parameters.unmatched, fraction)
-        solved = solver.value(arguments.problem())
+        arguments = as_arguments(block.logits, block.row_mask, block.col_mask, parameters.unmatched)
+        solved = solver.value(dataclasses.replace(arguments, fraction=parameters.fraction).problem())
         return Value(solved.value, jnp.broadcast_to(solved.status, solved.value.shape))
 
     return _on_mesh(solve, mesh)(block, (parameters, solver))

@@ -5,6 +5,8 @@
 `point_sets.py` checks the arguments, and `similarities.py` computes log K.
 """
 
+from __future__ import annotations  # so that `help` shows the aliases by name
+
 from jax import Array
 
 from jaxperm._api.point_sets import as_unmatched_logit, check_pairing, check_points
@@ -29,7 +31,7 @@ def log_kernel(
     row_mask: ArrayLike | None = None,
     col_mask: ArrayLike | None = None,
     unmatched: ArrayLike | None = None,
-    fraction: ArrayLike = 1.0,
+    fraction: ArrayLike | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
 ) -> Array:
@@ -43,16 +45,18 @@ def log_kernel(
         y: `(..., m, d)` points.
         sigma: positive, broadcast to the batch.
         subkernel: replaces the Gaussian, and σ with it. It takes two points `(d,)` and gives their log-similarity.
-        method: "bethe" for belief propagation, or "exact" for the true result if the smaller side is at most 26.
+        method: "bethe" for belief propagation, or "exact" for the true result if the smaller side is at most 26. "auto"
+            is exact up to 8 × 8, unless you give an option of belief propagation.
         row_mask: `(..., n)` which points of `x` are real.
         col_mask: `(..., m)` which points of `y` are real.
         unmatched: the weight at which any point may stay unmatched, broadcast to the batch. Give 1 for sets of unequal
             size: the exact kernel is then positive semidefinite.
-        fraction: from 0, Sinkhorn's scaling, to 1, Bethe's approximation, broadcast to the batch. Below 1 the
-            probabilities are softer. The exact method takes only 1.
+        fraction: from 0, Sinkhorn's scaling, to 1, Bethe's approximation, broadcast to the batch. A lower fraction
+            gives softer probabilities. The default is 1.
         tol: the solver stops once the rows' and the columns' probabilities differ by at most this, as a plain number.
             The default is 1e-4 in float32 and 1e-9 in float64.
-        max_iter: the most iterations (sweeps) that one matrix gets, as a plain number. The default is 5,000.
+        max_iter: the most iterations (sweeps) that one matrix gets, as a plain number. The default is 100 for each line
+            of the smaller side, and at least 5,000.
 
     Returns:
         `(...,)` the logarithm of the kernel, for each pair of sets.
@@ -76,6 +80,6 @@ def log_kernel(
     x = arrays.narrow(x, sigma.dtype)
     y = arrays.narrow(y, sigma.dtype)
     logits = log_similarities(x, y, row_mask, col_mask, sigma, subkernel)
-    arguments = as_arguments(logits, row_mask, col_mask, unmatched_logit, fraction)
+    arguments = as_arguments(logits, row_mask, col_mask, unmatched_logit)
     require_plain_numbers(tol, max_iter)
-    return run(compute_value, choose_solver(arguments, method, tol=tol, max_iter=max_iter), arguments)
+    return run(compute_value, *choose_solver(arguments, method, fraction=fraction, tol=tol, max_iter=max_iter))

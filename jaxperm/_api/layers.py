@@ -3,9 +3,10 @@
 The marginals are the gradient of the log-permanent in the logits.
 """
 
-import dataclasses
+from __future__ import annotations  # so that `help` shows the aliases by name
+
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -20,11 +21,10 @@ from jaxperm._problem.temperature import over_learnt_temperature, over_temperatu
 from jaxperm._problem.types import ArrayLike
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.settings import with_default_settings
-from jaxperm._solvers.choice import choose_solver
+from jaxperm._solvers.choice import SOFT_FRACTION, choose_solver
 from jaxperm._solvers.interface import Solver
 from jaxperm._solvers.running import run
 
-_SOFT_FRACTION = 0.8
 _MAX_EXACT_SIDE = 4  # of `soft_assignment`
 
 
@@ -57,8 +57,10 @@ def soft_assignment(
 ) -> Array:
     """A differentiable matching layer, in place of Sinkhorn: `(..., n, m)` logits give `(..., n, m)` probabilities.
 
-    It is `marginals(logits / temperature, from_logits=True, fraction=0.8, num_sweeps=num_sweeps)`. A dense matrix of at
-    most 4 × 4 without counts gets the exact marginals instead, which are quicker there.
+    It takes scores, so a larger entry is a better pair. `optimal_assignment` and `set_loss` take costs instead.
+
+    It is `marginals(logits / temperature, from_logits=True, num_sweeps=num_sweeps)`. A dense matrix of at most 4 × 4
+    without counts gets the exact marginals instead, which are quicker there.
 
     Args:
         logits: `(..., n, m)`, or a `Sparse`, BCOO or SciPy matrix; -inf forbids a pair. Leading axes are a batch.
@@ -83,16 +85,15 @@ def soft_assignment(
          [0.12 0.88]]
     """
     lines = row_mask, col_mask, unmatched_rows, unmatched_cols
-    arguments = check_arguments(logits, True, *lines, _SOFT_FRACTION, col_counts, name="logits")
+    arguments = check_arguments(logits, True, *lines, col_counts, name="logits")
     arguments.require_room_for_results("soft_assignment")
     temperatures = arrays.as_positive("temperature", temperature, arguments.weights.dtype)
     arrays.broadcast_batches(logits=arguments.batch_shape, temperature=temperatures.shape)
     num_sweeps = arrays.as_count("num_sweeps", num_sweeps, 1, 2**31 - 1)
     if arguments.pattern is None and col_counts is None and max(arguments.shape) <= _MAX_EXACT_SIDE:
-        arguments = dataclasses.replace(arguments, fraction=None)
-        solver = choose_solver(arguments, "exact")
+        solver, arguments = choose_solver(arguments, "exact")
     else:
-        solver = choose_solver(arguments, num_sweeps=num_sweeps)
+        solver, arguments = choose_solver(arguments, num_sweeps=num_sweeps, fraction=SOFT_FRACTION)
     return _soft_assignment(solver, arguments, temperatures, may_be_learnt=arrays.is_traced(temperatures))
 
 
@@ -109,29 +110,31 @@ def _soft_assignment(solver: Solver, arguments: Arguments, temperature: AnyArray
 def marginals(
     weights: MatrixLike,
     *,
-    method: str = "bethe",
+    method: str = "auto",
     from_logits: bool = False,
     row_mask: ArrayLike | None = None,
     col_mask: ArrayLike | None = None,
     unmatched_rows: ArrayLike | None = None,
     unmatched_cols: ArrayLike | None = None,
     col_counts: ArrayLike | None = None,
-    fraction: ArrayLike = 1.0,
+    fraction: ArrayLike | None = None,
     tol: ArrayLike | None = None,
     max_iter: ArrayLike | None = None,
-    damping: ArrayLike = 0.0,
+    damping: ArrayLike | None = None,
     init: ArrayLike | None = None,
     num_sweeps: int | None = None,
 ) -> Array:
-    """The probability that row i is matched to column j. Belief propagation's approximations of it are called beliefs.
+    """The probability that row i is matched to column j.
 
-    Each row or column adds up to 1 minus its probability of staying unmatched. Derivatives come from implicit
-    differentiation, in forward and reverse mode. At the default `fraction` of 1, the beliefs of a peaked matrix are
-    often exactly 0 or 1 and have a derivative of 0, so give `fraction=0.8` to train through them.
+    Each row or column adds up to 1 minus its probability of staying unmatched. By default the probabilities are exact
+    up to 8 × 8. Above that, belief propagation approximates them, and its approximations are called beliefs. Both have
+    derivatives in forward and reverse mode.
 
     Args:
         weights: `(..., n, m)` non-negative matrices, or a `Sparse`, BCOO or SciPy matrix. Leading axes are a batch.
-        method: "bethe" for belief propagation, or "exact" for the true result if the smaller side is at most 26.
+        method: "auto" is exact up to 8 × 8, where a column counts as often as `col_counts` says. A larger matrix,
+            traced counts or any of the options from `fraction` on take belief propagation. "bethe" always does, and
+            "exact" gives the true result if the smaller side is at most 26.
         from_logits: whether `weights` and both `unmatched_*` are logarithms; -inf then forbids a pair.
         row_mask: `(..., n)` booleans, True for the rows that take part. The masked rows are ignored, whatever they
             hold.
@@ -141,12 +144,12 @@ def marginals(
             `unmatched_*`, the other side must be matched in full. If you give neither, the smaller side must be.
         col_counts: `(..., m)` non-negative integers. Column j stands for that many copies of itself, at no extra cost
             to belief propagation. Marginals are summed over the copies, and `unmatched_cols` is the weight of each.
-        fraction: from 0, Sinkhorn's scaling, to 1, Bethe's approximation, broadcast to the batch. Below 1 the
-            probabilities are softer. The exact method takes only 1.
+        fraction: from 0, Sinkhorn's scaling, to 1, Bethe's approximation, broadcast to the batch. A lower fraction
+            gives softer probabilities. The default is 0.8 with "auto", and 1 with "bethe".
         tol: the solver stops once the rows' and the columns' probabilities differ by at most this, broadcast to the
             batch. The default is 1e-4 in float32 and 1e-9 in float64.
-        max_iter: the most iterations (sweeps) that one matrix gets, broadcast to the batch. The default is 5,000, and
-            100,000 for sparse input.
+        max_iter: the most iterations (sweeps) that one matrix gets, broadcast to the batch. The default is 100 for each
+            line of the smaller side, and at least 5,000, or 100,000 for sparse input.
         damping: the share, in [0, 1), of the old log-message that is kept in each sweep, broadcast to the batch.
         init: `(..., n, m)` the `messages` of an earlier `Solution`, as a warm start; `(..., e)` for a `Sparse` or BCOO
             matrix.
@@ -163,10 +166,9 @@ def marginals(
         >>> print(jaxperm.marginals([[1.0, 3.0]]).round(2))
         [[0.25 0.75]]
     """
-    arguments = check_arguments(
-        weights, from_logits, row_mask, col_mask, unmatched_rows, unmatched_cols, fraction, col_counts
-    )
-    solver = choose_solver(arguments, method, num_sweeps, tol=tol, max_iter=max_iter, damping=damping, init=init)
+    arguments = check_arguments(weights, from_logits, row_mask, col_mask, unmatched_rows, unmatched_cols, col_counts)
+    options: dict[str, Any] = {"fraction": fraction, "tol": tol, "max_iter": max_iter, "damping": damping, "init": init}
+    solver, arguments = choose_solver(arguments, method, num_sweeps, auto_fraction=SOFT_FRACTION, **options)
     arguments.require_room_for_results("marginals")
     return run(compute_marginals, solver, arguments, shapes=arguments.result_shape)
 
@@ -175,17 +177,17 @@ def marginals(
 def log_marginals(
     weights: MatrixLike,
     *,
-    method: str = "bethe",
+    method: str = "auto",
     from_logits: bool = False,
     row_mask: ArrayLike | None = None,
     col_mask: ArrayLike | None = None,
     unmatched_rows: ArrayLike | None = None,
     unmatched_cols: ArrayLike | None = None,
     col_counts: ArrayLike | None = None,
-    fraction: ArrayLike = 1.0,
+    fraction: ArrayLike | None = None,
     tol: ArrayLike | None = None,
     max_iter: ArrayLike | None = None,
-    damping: ArrayLike = 0.0,
+    damping: ArrayLike | None = None,
     init: ArrayLike | None = None,
     num_sweeps: int | None = None,
 ) -> LogMarginals:
@@ -196,7 +198,9 @@ def log_marginals(
 
     Args:
         weights: `(..., n, m)` non-negative matrices, or a `Sparse`, BCOO or SciPy matrix. Leading axes are a batch.
-        method: "bethe" for belief propagation, or "exact" for the true result if the smaller side is at most 26.
+        method: "auto" is exact up to 8 × 8, where a column counts as often as `col_counts` says. A larger matrix,
+            traced counts or any of the options from `fraction` on take belief propagation. "bethe" always does, and
+            "exact" gives the true result if the smaller side is at most 26.
         from_logits: whether `weights` and both `unmatched_*` are logarithms; -inf then forbids a pair.
         row_mask: `(..., n)` booleans, True for the rows that take part. The masked rows are ignored, whatever they
             hold.
@@ -206,12 +210,12 @@ def log_marginals(
             `unmatched_*`, the other side must be matched in full. If you give neither, the smaller side must be.
         col_counts: `(..., m)` non-negative integers. Column j stands for that many copies of itself, at no extra cost
             to belief propagation. Marginals are summed over the copies, and `unmatched_cols` is the weight of each.
-        fraction: from 0, Sinkhorn's scaling, to 1, Bethe's approximation, broadcast to the batch. Below 1 the
-            probabilities are softer. The exact method takes only 1.
+        fraction: from 0, Sinkhorn's scaling, to 1, Bethe's approximation, broadcast to the batch. A lower fraction
+            gives softer probabilities. The default is 0.8 with "auto", and 1 with "bethe".
         tol: the solver stops once the rows' and the columns' probabilities differ by at most this, broadcast to the
             batch. The default is 1e-4 in float32 and 1e-9 in float64.
-        max_iter: the most iterations (sweeps) that one matrix gets, broadcast to the batch. The default is 5,000, and
-            100,000 for sparse input.
+        max_iter: the most iterations (sweeps) that one matrix gets, broadcast to the batch. The default is 100 for each
+            line of the smaller side, and at least 5,000, or 100,000 for sparse input.
         damping: the share, in [0, 1), of the old log-message that is kept in each sweep, broadcast to the batch.
         init: `(..., n, m)` the `messages` of an earlier `Solution`, as a warm start; `(..., e)` for a `Sparse` or BCOO
             matrix.
@@ -229,10 +233,9 @@ def log_marginals(
         >>> print(f"{logs.unmatched_rows[0]:.1f}")  # the probability is e^-200
         -200.0
     """
-    arguments = check_arguments(
-        weights, from_logits, row_mask, col_mask, unmatched_rows, unmatched_cols, fraction, col_counts
-    )
-    solver = choose_solver(arguments, method, num_sweeps, tol=tol, max_iter=max_iter, damping=damping, init=init)
+    arguments = check_arguments(weights, from_logits, row_mask, col_mask, unmatched_rows, unmatched_cols, col_counts)
+    options: dict[str, Any] = {"fraction": fraction, "tol": tol, "max_iter": max_iter, "damping": damping, "init": init}
+    solver, arguments = choose_solver(arguments, method, num_sweeps, auto_fraction=SOFT_FRACTION, **options)
     arguments.require_room_for_results("log_marginals")
     n, m = arguments.shape
     return run(

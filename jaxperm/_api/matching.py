@@ -4,6 +4,8 @@ The class checks its arguments. The computations are its solver's, or in `likeli
 `divergence.py`.
 """
 
+from __future__ import annotations  # so that `help` shows the aliases by name
+
 import functools
 import math
 import operator
@@ -36,7 +38,7 @@ from jaxperm._runtime.export import register_node
 from jaxperm._runtime.settings import with_default_settings
 from jaxperm._runtime.sharding import has_explicit_mesh, shard_alike
 from jaxperm._runtime.trees import map_arrays
-from jaxperm._solvers.choice import StoredChoice
+from jaxperm._solvers.choice import StoredChoice, choose_solver
 from jaxperm._solvers.interface import Solver
 from jaxperm._solvers.running import run
 
@@ -63,7 +65,9 @@ class Matching:
 
     Args:
         logits: `(..., n, m)`, or a `Sparse`, BCOO or SciPy matrix; -inf forbids a pair. Leading axes are a batch.
-        method: "bethe" for belief propagation, or "exact" for the true result if the smaller side is at most 26.
+        method: "auto" is exact up to 8 × 8, where a column counts as often as `col_counts` says. A larger matrix,
+            traced counts or any of the options from `fraction` on take belief propagation. "bethe" always does, and
+            "exact" gives the true result if the smaller side is at most 26.
         row_mask: `(..., n)` booleans, True for the rows that take part. The masked rows are ignored, whatever they
             hold.
         col_mask: `(..., m)` booleans, True for the columns that take part.
@@ -72,16 +76,16 @@ class Matching:
             `unmatched_*`, the other side must be matched in full. If you give neither, the smaller side must be.
         col_counts: `(..., m)` non-negative integers. Column j stands for that many copies of itself, at no extra cost
             to belief propagation. Marginals are summed over the copies, and `unmatched_cols` is the logit of each.
-        fraction: from 0, Sinkhorn's scaling, to 1, Bethe's approximation, broadcast to the batch. Below 1 the
-            probabilities are softer. The exact method takes only 1.
+        fraction: from 0, Sinkhorn's scaling, to 1, Bethe's approximation, broadcast to the batch. A lower fraction
+            gives softer probabilities. The default is 1.
         tol: the solver stops once the rows' and the columns' probabilities differ by at most this, as a plain number.
             The default is 1e-4 in float32 and 1e-9 in float64.
-        max_iter: the most iterations (sweeps) that one matrix gets, as a plain number. The default is 5,000, and
-            100,000 for sparse input.
+        max_iter: the most iterations (sweeps) that one matrix gets, as a plain number. The default is 100 for each line
+            of the smaller side, and at least 5,000, or 100,000 for sparse input.
 
     Example:
         >>> import jax, jaxperm
-        >>> matching = jaxperm.Matching([[0.0, 2.0], [1.0, 0.0]], method="exact")
+        >>> matching = jaxperm.Matching([[0.0, 2.0], [1.0, 0.0]])
         >>> print(matching.mode(), f"{jax.numpy.exp(matching.log_prob([1, 0])):.3f}")  # e³ / (1 + e³)
         [1 0] 0.953
         >>> matching.sample(jax.random.key(0), (5,)).shape
@@ -92,30 +96,31 @@ class Matching:
     def __init__(
         self,
         logits: MatrixLike,
-        method: str = "bethe",
+        method: str = "auto",
         *,
         row_mask: ArrayLike | None = None,
         col_mask: ArrayLike | None = None,
         unmatched_rows: ArrayLike | None = None,
         unmatched_cols: ArrayLike | None = None,
         col_counts: ArrayLike | None = None,
-        fraction: ArrayLike = 1.0,
+        fraction: ArrayLike | None = None,
         tol: float | None = None,
         max_iter: int | None = None,
     ) -> None:
         given = check_arguments(
-            logits, True, row_mask, col_mask, unmatched_rows, unmatched_cols, fraction, col_counts, name="logits"
+            logits, True, row_mask, col_mask, unmatched_rows, unmatched_cols, col_counts, name="logits"
         )
         require_plain_numbers(tol, max_iter)
+        solver, given = choose_solver(given, method, fraction=fraction, tol=tol, max_iter=max_iter)
         # Pickles hold the names of these two attributes.
-        self._method = StoredChoice.of(given, method, tol, max_iter)
+        self._method = StoredChoice.of(solver, tol, max_iter)
         self._arguments = _broadcast(given, given.batch_shape)
 
     def tree_flatten(self) -> tuple[tuple[Arguments], StoredChoice]:
         return (self._arguments,), self._method
 
     @classmethod
-    def tree_unflatten(cls, method: StoredChoice, children: tuple[Arguments]) -> "Matching":
+    def tree_unflatten(cls, method: StoredChoice, children: tuple[Arguments]) -> Matching:
         matching = object.__new__(cls)
         matching._method = method
         (matching._arguments,) = children
@@ -139,7 +144,7 @@ class Matching:
 
     @property
     def method(self) -> str:
-        """Either "bethe" or "exact"."""
+        """Either "bethe" or "exact". "auto" became one of these when the distribution was made."""
         return self._method.method
 
     @property
@@ -257,10 +262,10 @@ class Matching:
         return TopK(assignments, scores)
 
     @with_default_settings
-    def kl_divergence(self, other: "Matching") -> Array:
+    def kl_divergence(self, other: Matching) -> Array:
         """The Kullback–Leibler divergence KL(self ‖ other).
 
-        It is exact with `method="exact"`. Otherwise it is the Bregman divergence of the approximate log-partition
+        It is exact if `method` is "exact". Otherwise it is the Bregman divergence of the approximate log-partition
         function, which is also at least 0. It is +inf if `other` forbids something that this distribution allows,
         and 0 if this distribution has no matching.
 

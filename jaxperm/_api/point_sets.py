@@ -25,6 +25,10 @@ class PointSets(NamedTuple):
     def points_per_set(self) -> int:
         return int(self.points.shape[1])
 
+    @property
+    def sizes(self) -> np.ndarray:
+        return np.full(self.set_count, self.points_per_set) if self.mask is None else self.mask.sum(1)
+
     def take(self, indices: np.ndarray) -> "PointSets":
         mask = None if self.mask is None else self.mask.take(indices, axis=0)
         return PointSets(self.points.take(indices, axis=0), mask)

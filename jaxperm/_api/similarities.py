@@ -44,15 +44,11 @@ def log_similarities(
 
 
 def as_arguments(
-    logits: Array,
-    row_mask: AnyArray | None,
-    col_mask: AnyArray | None,
-    unmatched_logit: AnyArray | None,
-    fraction: ArrayLike,
+    logits: Array, row_mask: AnyArray | None, col_mask: AnyArray | None, unmatched_logit: AnyArray | None
 ) -> Arguments:
     """The matching problem, in which every point has the same logit of staying unmatched."""
     unmatched = None if unmatched_logit is None else unmatched_logit[..., None]
-    return check_arguments(logits, True, row_mask, col_mask, unmatched, unmatched, fraction, name="log-similarities")
+    return check_arguments(logits, True, row_mask, col_mask, unmatched, unmatched, name="log-similarities")
 
 
 @compiled

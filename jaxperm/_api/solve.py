@@ -3,6 +3,8 @@
 max over doubly stochastic B of    Σ B log W − B log B + c (1 − B) log(1 − B)
 """
 
+from __future__ import annotations  # so that `help` shows the aliases by name
+
 from typing import NamedTuple, cast
 
 import jax.numpy as jnp
@@ -58,10 +60,10 @@ def solve(
     unmatched_rows: ArrayLike | None = None,
     unmatched_cols: ArrayLike | None = None,
     col_counts: ArrayLike | None = None,
-    fraction: ArrayLike = 1.0,
+    fraction: ArrayLike | None = None,
     tol: ArrayLike | None = None,
     max_iter: ArrayLike | None = None,
-    damping: ArrayLike = 0.0,
+    damping: ArrayLike | None = None,
     init: ArrayLike | None = None,
 ) -> Solution:
     """Run belief propagation on each matrix, and say how it ended.
@@ -77,12 +79,12 @@ def solve(
             `unmatched_*`, the other side must be matched in full. If you give neither, the smaller side must be.
         col_counts: `(..., m)` non-negative integers. Column j stands for that many copies of itself, at no extra cost
             to belief propagation. Marginals are summed over the copies, and `unmatched_cols` is the weight of each.
-        fraction: from 0, Sinkhorn's scaling, to 1, Bethe's approximation, broadcast to the batch. Below 1 the
-            probabilities are softer.
+        fraction: from 0, Sinkhorn's scaling, to 1, Bethe's approximation, broadcast to the batch. A lower fraction
+            gives softer probabilities. The default is 1.
         tol: the solver stops once the rows' and the columns' probabilities differ by at most this, broadcast to the
             batch. The default is 1e-4 in float32 and 1e-9 in float64.
-        max_iter: the most iterations (sweeps) that one matrix gets, broadcast to the batch. The default is 5,000, and
-            100,000 for sparse input.
+        max_iter: the most iterations (sweeps) that one matrix gets, broadcast to the batch. The default is 100 for each
+            line of the smaller side, and at least 5,000, or 100,000 for sparse input.
         damping: the share, in [0, 1), of the old log-message that is kept in each sweep, broadcast to the batch.
         init: `(..., n, m)` the `messages` of an earlier `Solution`, as a warm start; `(..., e)` for a `Sparse` or BCOO
             matrix.
@@ -107,13 +109,13 @@ def solve(
     Reference:
         Huang and Jebara, Approximating the Permanent with Belief Propagation, arXiv:0908.1769.
     """
-    arguments = check_arguments(
-        weights, from_logits, row_mask, col_mask, unmatched_rows, unmatched_cols, fraction, col_counts
-    )
+    arguments = check_arguments(weights, from_logits, row_mask, col_mask, unmatched_rows, unmatched_cols, col_counts)
     arguments.require_room_for_results("solve")
-    solver = cast(Converged, choose_solver(arguments, tol=tol, max_iter=max_iter, damping=damping, init=init))
-    pairs = arguments.result_shape
-    return run(_compute_solution, solver, arguments, shapes=Solution._make([(), pairs, (), (), (), pairs]))
+    solver, arguments = choose_solver(
+        arguments, fraction=fraction, tol=tol, max_iter=max_iter, damping=damping, init=init
+    )
+    shapes = Solution._make([(), arguments.result_shape, (), (), (), arguments.result_shape])
+    return run(_compute_solution, cast(Converged, solver), arguments, shapes=shapes)
 
 
 @with_default_settings
@@ -127,23 +129,24 @@ def log_permanent(
     unmatched_rows: ArrayLike | None = None,
     unmatched_cols: ArrayLike | None = None,
     col_counts: ArrayLike | None = None,
-    fraction: ArrayLike = 1.0,
+    fraction: ArrayLike | None = None,
     tol: ArrayLike | None = None,
     max_iter: ArrayLike | None = None,
-    damping: ArrayLike = 0.0,
+    damping: ArrayLike | None = None,
     init: ArrayLike | None = None,
     num_sweeps: int | None = None,
 ) -> Array:
     """Bethe's approximation of the log-permanent of each matrix, by belief propagation.
 
     It is the maximum of `Σ B log W − B log B + c (1 − B) log(1 − B)` over doubly stochastic B, with c the fraction.
-    At c = 1 it lies between `log per W − (n/2) log 2` and `log per W`. Its gradient in the logits is `marginals`.
+    At c = 1 it lies between `log per W − (n/2) log 2` and `log per W`. Its gradient in the logits is that B.
     If no matching has a positive weight, the value is -inf and its gradient is 0. `method="exact"` gives the true
     value of a small matrix, and `log_permanent_sampled` estimates the true value of a large one.
 
     Args:
         weights: `(..., n, m)` non-negative matrices, or a `Sparse`, BCOO or SciPy matrix. Leading axes are a batch.
-        method: "bethe" for belief propagation, or "exact" for the true result if the smaller side is at most 26.
+        method: "bethe" for belief propagation, or "exact" for the true result if the smaller side is at most 26. "auto"
+            is exact up to 8 × 8, unless you give an option of belief propagation.
         from_logits: whether `weights` and both `unmatched_*` are logarithms; -inf then forbids a pair.
         row_mask: `(..., n)` booleans, True for the rows that take part. The masked rows are ignored, whatever they
             hold.
@@ -153,12 +156,12 @@ def log_permanent(
             `unmatched_*`, the other side must be matched in full. If you give neither, the smaller side must be.
         col_counts: `(..., m)` non-negative integers. Column j stands for that many copies of itself, at no extra cost
             to belief propagation. Marginals are summed over the copies, and `unmatched_cols` is the weight of each.
-        fraction: from 0, Sinkhorn's scaling, to 1, Bethe's approximation, broadcast to the batch. Below 1 the
-            probabilities are softer.
+        fraction: from 0, Sinkhorn's scaling, to 1, Bethe's approximation, broadcast to the batch. A lower fraction
+            gives softer probabilities. The default is 1.
         tol: the solver stops once the rows' and the columns' probabilities differ by at most this, broadcast to the
             batch. The default is 1e-4 in float32 and 1e-9 in float64.
-        max_iter: the most iterations (sweeps) that one matrix gets, broadcast to the batch. The default is 5,000, and
-            100,000 for sparse input.
+        max_iter: the most iterations (sweeps) that one matrix gets, broadcast to the batch. The default is 100 for each
+            line of the smaller side, and at least 5,000, or 100,000 for sparse input.
         damping: the share, in [0, 1), of the old log-message that is kept in each sweep, broadcast to the batch.
         init: `(..., n, m)` the `messages` of an earlier `Solution`, as a warm start; `(..., e)` for a `Sparse` or BCOO
             matrix.
@@ -175,10 +178,10 @@ def log_permanent(
         >>> print(f"{jaxperm.log_permanent(jnp.ones((10, 10))):.3f}")  # 10 log 10 + 90 log 0.9
         13.543
     """
-    arguments = check_arguments(
-        weights, from_logits, row_mask, col_mask, unmatched_rows, unmatched_cols, fraction, col_counts
+    arguments = check_arguments(weights, from_logits, row_mask, col_mask, unmatched_rows, unmatched_cols, col_counts)
+    solver, arguments = choose_solver(
+        arguments, method, num_sweeps, fraction=fraction, tol=tol, max_iter=max_iter, damping=damping, init=init
     )
-    solver = choose_solver(arguments, method, num_sweeps, tol=tol, max_iter=max_iter, damping=damping, init=init)
     return run(compute_value, solver, arguments)
 
 
@@ -221,11 +224,9 @@ def log_permanent_exact(
         >>> print(f"{jnp.exp(jaxperm.log_permanent_exact([[1, 2], [3, 4]])):.3f}")  # 1·4 + 2·3
         10.000
     """
-    arguments = check_arguments(
-        weights, from_logits, row_mask, col_mask, unmatched_rows, unmatched_cols, 1.0, col_counts
-    )
+    arguments = check_arguments(weights, from_logits, row_mask, col_mask, unmatched_rows, unmatched_cols, col_counts)
     arguments.require_dense("log_permanent_exact")
-    return run(compute_value, choose_solver(arguments, "exact"), arguments)
+    return run(compute_value, *choose_solver(arguments, "exact"))
 
 
 def compute_value(solver: Solver, arguments: Arguments) -> Value:

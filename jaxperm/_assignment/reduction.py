@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxperm._assignment.max_weight import MAX_TRUSTED_DUAL, max_weight_matching
 from jaxperm._problem.arithmetic import finite_or_zero, rounded, subtract_huge
 from jaxperm._problem.arrays import is_known_false
-from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, exceeds, per_matrix
+from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, exceeds, nan_unless, per_matrix
 from jaxperm._runtime.batching import over_batch
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.loops import only_if
@@ -18,7 +18,8 @@ from jaxperm._runtime.trees import map_arrays
 def reduce_by_duals(problem: Problem) -> tuple[Problem, Array]:
     """Less the duals of its maximum-weight matching; and what that takes from its value.
 
-    It has the original's derivatives of every order. A matrix that is invalid or has no matching is left as it is.
+    It has the original's derivatives of every order. A matrix that is invalid or has no matching is left as it is,
+    and the second result is NaN or -inf for it.
     """
     edges, offset = _less_duals(lax.stop_gradient(problem), jnp.array(True), snap=False)
     return _with_values(problem, edges), offset
@@ -50,13 +51,14 @@ def _reduce_where(problem: Problem, is_wanted: Array, snap: bool) -> tuple[Probl
 
 
 def _less_duals(problem: Problem, is_wanted: Array, snap: bool) -> tuple[Edges, Array]:
-    best, _ = max_weight_matching(problem)
+    best, is_valid = max_weight_matching(problem)
     logits = best.logits
     if snap:
         logits = map_arrays(lambda x, is_chosen: jnp.where(is_chosen, 0, jnp.minimum(x, 0)), logits, best.chosen)
     applies = is_wanted & best.feasible
     edges = map_arrays(lambda new, old: jnp.where(per_matrix(applies, new), new, old), logits, problem.edges)
-    return edges, jnp.where(applies, best.offset, 0)
+    offset = jnp.where(best.feasible, best.offset, nan_unless(is_valid, best.offset.dtype) - jnp.inf)
+    return edges, jnp.where(is_wanted, offset, 0)
 
 
 @compiled

@@ -7,6 +7,8 @@ With B the beliefs, each block of more than one row adds
 where τ is the determinant of the block's Laplacian, that of `_bp/converged/laplacian.py`, less one row and column.
 """
 
+from __future__ import annotations  # so that `help` shows the aliases by name
+
 import functools
 import math
 from typing import NamedTuple
@@ -144,7 +146,8 @@ def log_permanent_corrected(
         col_mask: `(..., n)` booleans, which must keep as many columns as `row_mask` keeps rows.
         tol: belief propagation stops once the rows' and the columns' probabilities differ by at most this. The default
             is 1e-4 in float32 and 1e-9 in float64.
-        max_iter: the most iterations (sweeps) that one matrix gets. The default is 5,000, and 100,000 for sparse input.
+        max_iter: the most iterations (sweeps) that one matrix gets. The default is 100 for each line of the smaller
+            side, and at least 5,000, or 100,000 for sparse input.
         damping: the share, in [0, 1), of the old log-message that is kept in each sweep.
         init: `(..., n, n)` the `messages` of an earlier `Solution`, as a warm start; `(..., e)` for a `Sparse` or BCOO.
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxperm._assignment.max_weight import best_assignment
 from jaxperm._assignment.primal_dual import UNMATCHED, from_columns
-from jaxperm._estimators.exact import subsets
+from jaxperm._estimators.exact.backward_sampling import draw_exactly
 from jaxperm._estimators.exact.copies import columns_of_copies, repeated
 from jaxperm._estimators.guide import Guide, find_guide
 from jaxperm._estimators.scaling import scale_by_duals
@@ -54,9 +54,9 @@ def _exact_draws(key: Array, problem: Problem, count: int, copies: int) -> Array
 
     # The subsets are those of the smaller side.
     if n >= m:
-        cols = subsets.draw_exactly(key, weights.transposed(), count)
+        cols = draw_exactly(key, weights.transposed(), count)
     else:
-        cols = _columns_of_rows(subsets.draw_exactly(key, weights, count), n)
+        cols = _columns_of_rows(draw_exactly(key, weights, count), n)
     return from_columns(cols, m, jnp.isfinite(scaled.offset))
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxperm._bp.converged.config import check_stopping
+from jaxperm._bp.converged.config import check_stopping, default_max_iter
 from jaxperm._bp.converged.implicit_diff import converge
 from jaxperm._bp.converged.outputs import FixedPoint, Outputs
 from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, per_matrix, present
@@ -33,7 +33,7 @@ class Guide(NamedTuple):
 def find_guide(problem: Problem) -> Guide:
     """For a problem in logits, of any batch shape."""
     problem = _with_guiding_fraction(problem)
-    config = check_stopping(_TOL, None, problem.edges.pairs.dtype, (), problem.pattern is not None)
+    config = check_stopping(_TOL, default_max_iter(problem), problem.edges.pairs.dtype)
     return _read_out(problem, converge(problem, config, Outputs(beliefs=True, rescaled=True)))
 
 

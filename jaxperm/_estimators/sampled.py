@@ -1,5 +1,7 @@
 """An unbiased estimate of the permanent by sequential Monte Carlo, as callers see it. `smc/` has the method."""
 
+from __future__ import annotations  # so that `help` shows the aliases by name
+
 import functools
 import math
 from typing import NamedTuple

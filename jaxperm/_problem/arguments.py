@@ -82,7 +82,7 @@ class Arguments:
         return self.row_mask is not None or self.col_mask is not None
 
     @property
-    def _is_plain_square(self) -> bool:
+    def is_plain_square(self) -> bool:
         return self.shape[ROWS] == self.shape[COLS] > 0 and not self._line_arrays()
 
     def _line_arrays(self) -> dict[str, AnyArray]:
@@ -143,7 +143,7 @@ class Arguments:
             ndim = len(self.batch_shape)
             sharded = shard_alike(self.broadcast_to(self.batch_shape), ndim)
             return shard_alike(sharded._problem(), ndim)
-        if self.pattern is None and self.fraction is None and self._is_plain_square:
+        if self.pattern is None and self.fraction is None and self.is_plain_square:
             pairs = self.weights if isinstance(self.weights, Array) else jax.device_put(self.weights)
             return Problem(Edges(pairs), self.from_logits)
         return self._problem()
@@ -151,7 +151,7 @@ class Arguments:
     @compiled
     def _problem(self) -> Problem:
         problem = self._unmasked()
-        if self._is_plain_square:
+        if self.is_plain_square:
             return problem
 
         zero, one = self._zero_and_one()

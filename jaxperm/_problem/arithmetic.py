@@ -70,6 +70,12 @@ def saturated(x: Array) -> Array:
     return jnp.clip(x, jnp.finfo(x.dtype).min, jnp.finfo(x.dtype).max)
 
 
+def safe_unit(sizes: Array) -> Array:
+    """The largest size for each matrix, held where it and its reciprocal are normal numbers."""
+    tiny = jnp.finfo(sizes.dtype).tiny
+    return jnp.clip(sizes.max(0), 4 * tiny, 0.25 / tiny)
+
+
 def rounded(x: Array) -> Array:
     """`x`, with the same digits for every reader. A caller's logits need this before a shift is subtracted from them.
 

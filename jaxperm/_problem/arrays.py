@@ -6,11 +6,12 @@ from typing import TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxperm._problem.problem import safe_log
 from jaxperm._runtime.compilation import is_eager
 from jaxperm._runtime.loops import all_of
+from jaxperm._runtime.trees import Tree, map_arrays
 
 AnyArray: TypeAlias = Array | np.ndarray
 
@@ -22,6 +23,13 @@ def is_traced(*trees: object) -> bool:
 def is_readable(*trees: object) -> bool:
     """Whether this process can look at the values: they are not traced, and no other host holds a part."""
     return not is_traced(trees) and all(getattr(leaf, "is_fully_addressable", True) for leaf in jax.tree.leaves(trees))
+
+
+def without_derivatives(tree: Tree) -> Tree:
+    """Under `grad` or `jvp` alone the values are known, and this makes them readable. Under `jit` it does nothing."""
+    if not (is_traced(tree) and is_eager()):
+        return tree
+    return map_arrays(lambda x: lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 
 def is_known_false(flags: Array) -> bool:
@@ -194,6 +202,7 @@ def check_entries(
     name: str, array: AnyArray, masks: Sequence[AnyArray], lowest: float, highest: float, reason: Callable[[float], str]
 ) -> None:
     """Hold the entries that all `masks` keep within a closed range, unless they or the masks are traced."""
+    array = without_derivatives(array)
     if not is_readable(array, masks):
         return
     least, greatest = extremes(array)
@@ -208,6 +217,7 @@ def check_entries(
 
 def check_range(name: str, value: AnyArray, accepts: Callable[[np.ndarray], np.ndarray], rule: str) -> None:
     """Hold an option to its rule, unless it is traced."""
+    value = without_derivatives(value)
     if is_readable(value):
         _reject(name, value, ~accepts(np.asarray(value)), lambda _: f"it must be {rule}")
 

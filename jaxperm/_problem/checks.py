@@ -34,7 +34,6 @@ def check_arguments(
     col_mask: ArrayLike | None = None,
     unmatched_rows: ArrayLike | None = None,
     unmatched_cols: ArrayLike | None = None,
-    fraction: ArrayLike = 1.0,
     col_counts: ArrayLike | None = None,
     *,
     name: str = "weights",
@@ -60,24 +59,24 @@ def check_arguments(
         entries = given.weights, given.unmatched_rows, given.unmatched_cols
         if any(array is not None and _is_out_of_range(array, dtype) for array in entries):
             given = _in_logits(given)
-    return _finish(given, dtype, fraction)
+    return _finish(given, dtype)
 
 
-def check_costs(costs: MatrixLike, lines: tuple[ArrayLike | None, ...], fraction: ArrayLike) -> Arguments:
+def check_costs(costs: MatrixLike, lines: tuple[ArrayLike | None, ...]) -> Arguments:
     """For costs, which become logits by their sign alone. `lines` are the fields of `_LineOptions`."""
     given = _convert("costs", costs, True, _LineOptions(*lines), np.inf)
     dtype = arrays.working_dtype(given.weights)
     _check_entries("costs", given, float(np.finfo(dtype).min), np.inf, lambda _: "a cost must be finite or +inf")
     negated = _map_entries(lambda array: -arrays.narrow(array, dtype), given)
-    return _finish(negated, dtype, fraction)
+    return _finish(negated, dtype)
 
 
-def check_fraction(fraction: ArrayLike, dtype: np.dtype, batch: tuple[int, ...]) -> AnyArray | None:
-    """None for Bethe's own."""
-    fraction = arrays.as_option("fraction", fraction, batch)
+def with_fraction(given: Arguments, fraction: ArrayLike) -> Arguments:
+    """Bethe's own, a concrete 1, is stored as None."""
+    fraction = arrays.as_option("fraction", fraction, given.batch_shape)
     arrays.check_range("fraction", fraction, lambda x: (x >= 0) & (x <= 1), "between 0 (Sinkhorn) and 1 (Bethe)")
     is_bethe = arrays.is_readable(fraction) and (np.asarray(fraction) == 1).all()
-    return None if is_bethe else arrays.narrow(fraction, dtype)
+    return dataclasses.replace(given, fraction=None if is_bethe else arrays.narrow(fraction, given.weights.dtype))
 
 
 def _convert(name: str, matrix: MatrixLike, from_logits: bool, options: _LineOptions, absent: float) -> Arguments:
@@ -119,20 +118,23 @@ def _with_counts(given: Arguments, counts: AnyArray) -> Arguments:
     """A column without a copy is masked."""
     if counts.dtype == bool:
         raise TypeError("col_counts must hold integers, got bool; to leave columns out, pass col_mask")
+    counts = arrays.without_derivatives(counts)
     shape = (*counts.shape[:-1], given.shape[COLS])
     mask = True if given.col_mask is None else given.col_mask
     if not arrays.is_readable(counts, mask):
         counts = arrays.broadcast_to(counts, shape)
         return dataclasses.replace(given, col_counts=counts, col_mask=(counts != 0) & mask)
 
-    counts = np.broadcast_to(np.asarray(counts, float), shape)
-    counts = np.where(np.asarray(mask), counts, 0)
+    stated = np.broadcast_to(np.asarray(counts, float), shape)
+    counts = np.where(np.asarray(mask), stated, 0)
     arrays.check_range("col_counts", counts, lambda x: (x >= 0) & (x == np.floor(x)), "a whole number, 0 or more")
     totals = counts.sum(-1)
     if (totals > MAX_COPIES).any():
         raise ValueError(f"col_counts must add up to at most {MAX_COPIES:,}, got {totals.max():,.0f}")
     is_masked = given.col_mask is not None or not counts.all()
-    return dataclasses.replace(given, col_counts=counts.astype(np.int32), col_mask=counts > 0 if is_masked else None)
+    # A masked column keeps its count, as it does under a traced mask, so that both get the same method.
+    stored = np.broadcast_to(np.fmin(np.fmax(stated, 0), MAX_COPIES), counts.shape).astype(np.int32)
+    return dataclasses.replace(given, col_counts=stored, col_mask=counts > 0 if is_masked else None)
 
 
 def _check_entries(name: str, given: Arguments, lowest: float, highest: float, reason: Callable[[float], str]) -> None:
@@ -191,8 +193,7 @@ def _in_logits(given: Arguments) -> Arguments:
     return dataclasses.replace(logits, weights=given.weights, listing=listing)
 
 
-def _finish(given: Arguments, dtype: np.dtype, fraction: ArrayLike) -> Arguments:
+def _finish(given: Arguments, dtype: np.dtype) -> Arguments:
     given = _map_entries(lambda array: arrays.narrow(array, dtype), given)
-    given = dataclasses.replace(given, fraction=check_fraction(fraction, dtype, given.batch_shape))
-    warn_if_infeasible(given)
+    warn_if_infeasible(arrays.without_derivatives(given))
     return given

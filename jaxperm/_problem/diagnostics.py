@@ -35,9 +35,9 @@ def warn_unconverged(count: int, total: int, detail: str = "") -> None:
     if count:
         warn(
             f"belief propagation did not converge on {count} of {total} matrices{detail}. "
-            "Raise max_iter, or raise tol above the residual that jaxperm.solve reports for each matrix. "
-            "If you gave a fraction near 0, raise that too: with widely spread logits it may never converge. "
-            'Small matrices can take method="exact" instead.'
+            "Raise tol above the residual that jaxperm.solve reports for each matrix, or raise max_iter. "
+            "A tenth of the residual can take ten times as many sweeps. "
+            "If you gave a fraction near 0, raise that too: with widely spread logits it may never converge."
         )
 
 

@@ -21,10 +21,10 @@ _MAX_MATRICES = 16
 _MAX_ENTRIES = 2**20
 
 
-def pad_if_small(given: Arguments, *others: object) -> Arguments:
+def pad_if_small(given: Arguments, *others: object, least_side: int = _LEAST_SIDE) -> Arguments:
     """The arguments themselves, unless padding is worthwhile and they and `others` are concrete."""
     n, m = given.shape
-    shape = _bucket(n, _LEAST_SIDE), _bucket(m, _LEAST_SIDE)
+    shape = _bucket(n, least_side), _bucket(m, least_side)
     pair_shape = shape if given.pattern is None else (_bucket(given.pair_shape[0], _LEAST_EDGES),)
 
     is_movable = all(_is_movable(array) for array in jax.tree.leaves((given, others)))

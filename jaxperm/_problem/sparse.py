@@ -1,5 +1,7 @@
 """`Sparse`, the coordinate format that every sparse input is converted to. `sparse_input.py` converts and checks."""
 
+from __future__ import annotations  # so that `help` shows the aliases by name
+
 import dataclasses
 import operator
 import sys
@@ -67,7 +69,7 @@ class Sparse:
             self._as_given = given
 
     @classmethod
-    def from_scipy(cls, matrix: SciPyMatrix) -> "Sparse":
+    def from_scipy(cls, matrix: SciPyMatrix) -> Sparse:
         """The stored entries of a SciPy sparse matrix, row by row, with duplicates added up. A stored 0 is kept.
 
         Two formats cannot tell a stored 0 from filler. Every place on a diagonal of a DIA matrix counts as stored, and
@@ -90,7 +92,7 @@ class Sparse:
         return (self.values, self.rows, self.cols), self.shape
 
     @classmethod
-    def tree_unflatten(cls, shape: tuple[int, int], children: tuple[AnyArray, AnyArray, AnyArray]) -> "Sparse":
+    def tree_unflatten(cls, shape: tuple[int, int], children: tuple[AnyArray, AnyArray, AnyArray]) -> Sparse:
         matrix = object.__new__(cls)  # without checks, since JAX passes placeholders as leaves too
         matrix.values, matrix.rows, matrix.cols = children
         matrix.shape = shape

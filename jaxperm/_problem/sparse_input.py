@@ -58,7 +58,7 @@ def _from_sparse(given: Sparse, listing: Listing, forbidden: float) -> Entries:
     matrix = Sparse(given.values, given.rows, given.cols, given.shape)  # a tree map may have changed the leaves
     pattern = Pattern(matrix.rows, matrix.cols, matrix.shape)
     indices_as_given = matrix._as_given or given._as_given or [matrix.rows, matrix.cols]
-    listing = _check_indices(matrix.values, pattern, listing, forbidden, indices_as_given)
+    listing = _check_indices(arrays.without_derivatives(matrix.values), pattern, listing, forbidden, indices_as_given)
     return Entries(matrix.values, pattern, listing)
 
 

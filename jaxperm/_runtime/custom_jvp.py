@@ -20,6 +20,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxperm._runtime.compilation import is_eager
 from jaxperm._runtime.settings import with_default_settings
+from jaxperm._runtime.trees import map_arrays
 
 Static = TypeVar("Static")
 Primals = TypeVarTuple("Primals")
@@ -115,6 +116,49 @@ def with_transpose(tangent: Array, forward: Callable[[Array], Array], backward: 
     """`forward(tangent)`, whose transpose is `backward`. A linear solve is the public way to give a map its own."""
     mapped: Array = lax.custom_linear_solve(lambda x: x, tangent, lambda _, x: forward(x), lambda _, x: backward(x))
     return mapped
+
+
+def tangent_by(
+    definition: Callable[[Tree], Tree],
+    forward: Callable[[Tree], Tree],
+    backward: Callable[[Tree], Tree],
+    tangent: Tree,
+    ndim: int,
+) -> Tree:
+    """The linear map `definition(tangent)`, as `forward` computes it and `backward` its transpose.
+
+    Those two need no derivative: higher orders differentiate the definition. With J the map, the result is the y of
+    the linear system x = tangent, y − J x = 0. The arrays have `ndim` batch axes.
+    """
+
+    @with_default_settings
+    def matvec(unknown: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
+        x, y = unknown
+        return x, map_arrays(jnp.subtract, y, definition(x))
+
+    @with_default_settings
+    def solve(_: object, right_side: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
+        x, y = right_side
+        return x, map_arrays(jnp.add, y, forward(x))
+
+    @with_default_settings
+    def solve_transposed(_: object, right_side: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
+        x, y = right_side
+        return map_arrays(jnp.add, x, backward(y)), y
+
+    right_side = linked((tangent, map_arrays(jnp.zeros_like, tangent)), ndim)
+    solution: Tree = lax.custom_linear_solve(matvec, right_side, solve, solve_transposed)[1]
+    return solution
+
+
+def linked(right_side: Tree, ndim: int) -> Tree:
+    """JAX can transpose a linear solve only if every part of its right side depends on the tangents.
+
+    Adding an empty sum of each part does that, and XLA removes it. The arrays have `ndim` batch axes.
+    """
+    zeros = [lax.slice_in_dim(x, 0, 0, axis=-1).sum(range(ndim, x.ndim)) for x in jax.tree.leaves(right_side)]
+    link = sum(zeros[1:], zeros[0])
+    return map_arrays(lambda x: x + jnp.expand_dims(link, range(ndim, x.ndim)), right_side)
 
 
 def is_constant(tangents: object) -> bool:

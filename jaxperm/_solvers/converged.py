@@ -7,9 +7,11 @@ from jax import Array
 
 from jaxperm._assignment.reduction import subtract_shifts
 from jaxperm._bp.converged.config import Config
+from jaxperm._bp.converged.eager import pad_matrices
 from jaxperm._bp.converged.implicit_diff import converge
 from jaxperm._bp.converged.log_domain import log_beliefs
 from jaxperm._bp.converged.outputs import Outputs
+from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.problem import Edges, Problem, present
 from jaxperm._solvers.interface import Optimum, Reduced, Solver, Value
 
@@ -18,6 +20,10 @@ from jaxperm._solvers.interface import Optimum, Reduced, Solver, Value
 @dataclasses.dataclass(frozen=True)
 class Converged(Solver):
     config: Config
+
+    def padded(self, arguments: Arguments, reads: object) -> tuple["Converged", Arguments]:
+        padded, config = pad_matrices(arguments, self.config, reads)
+        return Converged(config), padded
 
     def value(self, problem: Problem) -> Value:
         point = converge(problem, self.config)

@@ -15,6 +15,7 @@ from jaxperm._estimators.exact.problems import exact_log_beliefs, exact_value, e
 from jaxperm._problem import arrays
 from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.arrays import AnyArray
+from jaxperm._problem.padding import pad_if_small
 from jaxperm._problem.problem import Edges, Problem
 from jaxperm._problem.sparse import MAX_DENSE_ENTRIES
 from jaxperm._problem.status import ALL_COMPUTED
@@ -24,12 +25,20 @@ from jaxperm._solvers.interface import Optimum, Slices, Solver, Tempered, Value
 
 # The subsets of 26 columns take about a gigabyte with their gradient, and 26! is still within float32's range.
 MAX_EXACT_SIZE = 26
+# Up to this many rows and columns, it costs about as much as belief propagation, and "auto" takes it.
+MAX_SMALL_SIDE = 8
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Exact(Solver):
     copies: int = 0  # it repeats the columns: the most that the counts of a matrix add up to, or 0 without counts
+
+    def padded(self, arguments: Arguments, reads: object) -> tuple["Exact", Arguments]:
+        """A tracker's small matrices come in dozens of shapes. Plain square ones have few, and counts fix the shape."""
+        if self.copies or arguments.is_plain_square or max(arguments.shape) > MAX_SMALL_SIDE:
+            return self, arguments
+        return self, pad_if_small(arguments, reads, least_side=MAX_SMALL_SIDE)
 
     def value(self, problem: Problem) -> Value:
         return Value(exact_value(problem, self.copies), ALL_COMPUTED)

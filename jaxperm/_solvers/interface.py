@@ -6,13 +6,14 @@ shape, and its real results are differentiable. A new solver needs `optimum`, an
 """
 
 import abc
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from jax import Array
 
 from jaxperm._assignment.reduction import has_large_logit, reduce_by_duals_where
 from jaxperm._bp.shared.entropy import bethe_entropy
 from jaxperm._estimators.draws import approximate_draws
+from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.arrays import AnyArray
 from jaxperm._problem.problem import Edges, Problem, safe_log
 from jaxperm._problem.temperature import over_temperature, would_overflow
@@ -52,6 +53,10 @@ class Solver(abc.ABC):
     @abc.abstractmethod
     def optimum(self, problem: Problem) -> Optimum:
         """The value and the beliefs."""
+
+    def padded(self, arguments: Arguments, reads: object) -> tuple[Self, Arguments]:
+        """A solver that is slow to compile pads small matrices to a few shapes, if they and `reads` are concrete."""
+        return self, arguments
 
     def optimum_and_entropy(self, problem: Problem) -> tuple[Optimum, Array]:
         """For a problem in logits. The entropy is the value less the expected logit, in a form that does not cancel."""

@@ -91,33 +91,35 @@ def test_every_family_gives_valid_draws_and_no_nan(method, hard):
 def test_large_sparse_draws_are_valid_and_varied():
     n = 120
     allowed = sum(np.roll(np.eye(n), k, 1) for k in (0, 1, 7, 30))
-    draws = np.asarray(Matching(reference.log(allowed)).sample(KEY, 20))
+    draws = np.asarray(Matching(reference.log(allowed), method="bethe").sample(KEY, 20))
     assert (np.sort(draws) == np.arange(n)).all() and allowed[np.arange(n), draws].all()
     assert len(np.unique(draws, axis=0)) == 20
 
 
 def test_bethe_entropy_is_the_value_less_the_expected_logit(rng):
-    matching = Matching(rng.normal(size=(4, 5)))
+    matching = Matching(rng.normal(size=(4, 5)), method="bethe")
     assert_allclose(
         matching.entropy(), matching.log_partition() - (matching.marginals() * matching.logits).sum(), atol=1e-3
     )
 
 
 def test_what_is_no_matching_has_probability_zero():
-    assert (Matching(np.zeros((3, 3))).log_prob([[0, 0, 1], [0, 1, 3], [0, 1, -1], [0, 1, -2]]) == -np.inf).all()
+    assert (
+        Matching(np.zeros((3, 3)), method="bethe").log_prob([[0, 0, 1], [0, 1, 3], [0, 1, -1], [0, 1, -2]]) == -np.inf
+    ).all()
 
 
 def test_it_is_a_pytree_for_jit_vmap_and_grad(rng):
-    matching = Matching(rng.normal(size=(3, 4, 4)), row_mask=np.arange(4) < 3)
+    matching = Matching(rng.normal(size=(3, 4, 4)), row_mask=np.arange(4) < 3, method="bethe")
     assert_allclose(jax.jit(jax.vmap(Matching.entropy))(matching), matching.entropy(), atol=1e-5)
     draws = jax.vmap(Matching.sample)(matching, jax.random.split(KEY, 3))
     assert (draws[:, 3] == -1).all() and np.isfinite(matching.log_prob(draws)).all()
-    plain = Matching(matching.logits[0])
+    plain = Matching(matching.logits[0], method="bethe")
     assert_allclose(jax.grad(Matching.log_partition)(plain).logits, plain.marginals(), atol=1e-6)
 
 
 def test_empty_shapes():
-    matching = Matching(jnp.zeros((2, 0, 0)))
+    matching = Matching(jnp.zeros((2, 0, 0)), method="bethe")
     assert matching.mode().shape == (2, 0) and matching.sample(KEY, 3).shape == (3, 2, 0)
     assert_array_equal(matching.log_prob(matching.mode()), 0)
 
@@ -126,8 +128,8 @@ def test_bad_arguments_are_named():
     with pytest.raises(ValueError, match="method"):
         Matching(np.zeros((2, 2)), "sinkhorn")
     with pytest.raises(ValueError, match=r"logits\[0, 0\] is nan"):
-        Matching([[np.nan]])
+        Matching([[np.nan]], method="bethe")
     with pytest.raises(ValueError, match="n = 26"):
         Matching(np.zeros((30, 30)), "exact")
     with pytest.warns(jaxperm.ConvergenceWarning):
-        Matching(case("square")[0], max_iter=1).log_partition()
+        Matching(case("square")[0], max_iter=1, method="bethe").log_partition()

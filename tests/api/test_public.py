@@ -42,7 +42,7 @@ VALUES = {
     "marginals with num_sweeps": lambda x: chosen(x) - jnp.log(jaxperm.marginals(x, **SOFT, num_sweeps=30)[:, 0, 0]),
     "log_marginals": lambda x: chosen(x) - jaxperm.log_marginals(x, **SOFT).pairs[:, 0, 0],
     "matching_loss": lambda x: chosen(x) + jaxperm.matching_loss(x, IDENTITY, fraction=0.5),
-    "set_loss": lambda x: -jaxperm.set_loss(-x, fraction=0.5),
+    "set_loss": lambda x: -jaxperm.set_loss(-x, 1.0, fraction=0.5),
     "log_kernel": lambda x: jaxperm.log_kernel(x, np.eye(2), subkernel=jnp.dot, fraction=0.5),
     "Matching": lambda x: Matching(x, fraction=0.5).log_partition(),
     "Matching.log_prob": lambda x: chosen(x) - Matching(x, "exact").log_prob(IDENTITY),

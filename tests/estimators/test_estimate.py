@@ -119,7 +119,7 @@ def test_it_says_so_when_every_state_dies(rng):
         result = jaxperm.estimate(KEY, matrix, 1)
     assert result.standard_error == np.inf
     assert_allclose(result.log_permanent, jaxperm.log_permanent(matrix), rtol=1e-5)
-    assert_allclose(result.marginals, jaxperm.marginals(matrix), atol=1e-3)
+    assert_allclose(result.marginals, jaxperm.marginals(matrix, method="bethe"), atol=1e-3)
 
 
 @pytest.mark.parametrize("counts", [[5, 3], [25, 15]], ids=["exact", "sampled"])

@@ -182,7 +182,7 @@ def test_it_refuses_what_it_cannot_do():
 
 def test_draws_of_a_large_matrix_are_typical(rng):
     logits, _, marginals = hard_blocks("normal x10", 25, 8, rng)
-    draws = np.asarray(jaxperm.Matching(logits).sample(KEY, 200))
+    draws = np.asarray(jaxperm.Matching(logits, method="bethe").sample(KEY, 200))
     assert_array_equal(np.sort(draws), np.broadcast_to(np.arange(200), draws.shape))
     scores = logits[np.arange(200), draws].sum(1)
     assert abs(scores.mean() - (marginals * np.where(marginals > 0, logits, 0)).sum()) < 0.4 * scores.std()

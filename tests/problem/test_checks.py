@@ -140,3 +140,28 @@ def test_a_traced_bad_unmatched_weight_gives_nan():
         jnp.array([[1], [-0.1]])
     )
     assert np.isfinite(values[0]) and np.isnan(values[1])
+
+
+ONES = np.ones((2, 2), np.float32)
+# Each is a function of one number, which is invalid there.
+INVALID = {
+    "from_logits=True": (lambda x: jaxperm.log_permanent(x * ONES), -1.0),
+    "a weight must be finite": (lambda x: jaxperm.marginals(x * ONES).sum(), np.nan),
+    "a logit must be finite": (lambda x: jaxperm.matching_loss(x * ONES, [0, 1]), np.inf),
+    "a cost must be finite": (lambda x: jaxperm.set_loss(x * ONES, 1.0), -np.inf),
+    "unmatched_rows is -1": (lambda x: jaxperm.log_permanent_exact(ONES, unmatched_rows=x), -1.0),
+    "temperature is -1": (lambda x: jaxperm.set_loss(ONES, x), -1.0),
+    "fraction is 2": (lambda x: jaxperm.log_permanent(ONES, fraction=x), 2.0),
+    "sigma is 0": (lambda x: jaxperm.log_kernel(ONES, ONES, x), 0.0),
+    "a coordinate must be finite": (lambda x: jaxperm.log_kernel(x * ONES, ONES), np.nan),
+    "listed twice": (lambda x: jaxperm.log_permanent(jaxperm.Sparse(x * ONES[0], [0, 0], [0, 0], (1, 1))), 1.0),
+    "out of range": (lambda x: jaxperm.log_permanent(jaxperm.Sparse(x * ONES[0], [0, 1], [0, 0], (1, 1))), 1.0),
+}
+
+
+@pytest.mark.parametrize("message", INVALID)
+@pytest.mark.parametrize("transform", [jax.grad, jax.jacfwd, jax.hessian])
+def test_a_derivative_outside_jit_raises_as_the_plain_call_does(message, transform):
+    function, value = INVALID[message]
+    with pytest.raises(ValueError, match=message):
+        transform(function)(jnp.float32(value))

@@ -19,7 +19,7 @@ SOFT = {"from_logits": True, "fraction": 0.8}
     [
         lambda x: jaxperm.marginals(x, **SOFT),
         lambda x: jaxperm.solve(np.exp(x)[None]),
-        lambda x: jaxperm.set_loss(-x, unmatched_rows=1.0),
+        lambda x: jaxperm.set_loss(-x, 1.0, unmatched_rows=1.0),
         lambda x: Matching(Sparse([0.0, 0.0], [0, 0], [0, 1], (2, 2))),
     ],
 )
@@ -51,13 +51,13 @@ def test_a_line_that_may_stay_out_does_not_warn():
 )
 def test_too_few_partners_warn_even_under_jit(options, cure):
     with pytest.warns(UserWarning, match=f"no matching exists.*{cure}"):
-        jax.eval_shape(lambda costs: jaxperm.set_loss(costs, **options), np.ones((4, 6)))
+        jax.eval_shape(lambda costs: jaxperm.set_loss(costs, 1.0, **options), np.ones((4, 6)))
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_a_traced_mask_warns_only_if_no_value_of_it_could_help():
     def loss(name, mask):
-        return jaxperm.set_loss(np.ones((4, 6)), unmatched_rows=0.5, **{name: mask})
+        return jaxperm.set_loss(np.ones((4, 6)), 1.0, unmatched_rows=0.5, **{name: mask})
 
     assert jax.eval_shape(functools.partial(loss, "col_mask"), np.ones(6, bool)).shape == ()
     with pytest.warns(UserWarning, match="unmatched_cols"):

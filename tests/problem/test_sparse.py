@@ -73,16 +73,18 @@ def test_the_distribution_and_the_losses_are_the_dense_ones(rng):
     logits = np.where(np.eye(4, 5, 1) + np.eye(4, 5, -2) > 0, -np.inf, rng.normal(size=(4, 5)))
     rows, cols = np.nonzero(logits > -np.inf)
     matrix, assignment = Sparse(logits[rows, cols], rows, cols, (4, 5)), [0, 3, 2, 4]
-    got, expected = Matching(matrix), Matching(logits)
+    got, expected = Matching(matrix, method="bethe"), Matching(logits, method="bethe")
     assert_allclose(got.log_partition(), expected.log_partition(), atol=1e-4)
     assert_allclose(got.entropy(), expected.entropy(), atol=1e-3)
     assert_allclose(got.marginals(), expected.marginals()[rows, cols], atol=1e-3)
     assert_array_equal(got.mode(), expected.mode())
     assert got.log_prob([1, 0, 2, 3]) == -np.inf
-    assert_allclose(jaxperm.matching_loss(matrix, assignment), -expected.log_prob(assignment), atol=1e-4)
+    assert_allclose(
+        jaxperm.matching_loss(matrix, assignment, method="bethe"), -expected.log_prob(assignment), atol=1e-4
+    )
     costs = Sparse(-matrix.values, rows, cols, (4, 5))
-    assert_allclose(jaxperm.set_loss(costs), -expected.log_partition(), atol=1e-4)
-    logs = jaxperm.log_marginals(matrix, from_logits=True)
+    assert_allclose(jaxperm.set_loss(costs, 1.0, method="bethe"), -expected.log_partition(), atol=1e-4)
+    logs = jaxperm.log_marginals(matrix, from_logits=True, method="bethe")
     assert_allclose(np.exp(logs.pairs), got.marginals(), atol=1e-3)
     assert_allclose(Matching(matrix, "exact").marginals(), reference.marginals(logits)[rows, cols], atol=1e-5)
 
@@ -131,9 +133,9 @@ def test_a_gradient_through_the_marginals_takes_memory_in_proportion_to_the_edge
 
 def test_what_scipy_does_not_store_is_forbidden_and_a_stored_zero_is_not():
     costs = scipy.sparse.coo_array(([0.0, 3, 1, 1, 1, 4, 2], ([0, 0, 1, 1, 1, 2, 2], [0, 1, 1, 1, 2, 0, 2])))
-    assert_allclose(jaxperm.set_loss(costs, 0.01), 0 + (1 + 1) + 2, atol=1e-3)
+    assert_allclose(jaxperm.set_loss(costs, 0.01, method="bethe"), 0 + (1 + 1) + 2, atol=1e-3)
     assert Matching(-costs).mode().tolist() == [0, 1, 2]
-    assert_allclose(Matching(-100 * costs).marginals(), np.eye(3), atol=1e-4)
+    assert_allclose(Matching(-100 * costs, method="bethe").marginals(), np.eye(3), atol=1e-4)
     assert_allclose(jaxperm.log_permanent_exact(costs, from_logits=True), np.logaddexp(4, 8), rtol=1e-6)
 
 
@@ -184,12 +186,12 @@ def test_each_scipy_format_keeps_a_stored_zero_and_adds_no_pair(form, kind):
     matrix = getattr(scipy.sparse, f"{form}_{kind}")(stored, **({"blocksize": (1, 1)} if form == "bsr" else {}))
     listed = Sparse.from_scipy(matrix)
     assert_array_equal([listed.rows, listed.cols, listed.values], [rows, cols, 5 * band[rows, cols]])
-    assert_allclose(jaxperm.set_loss(matrix, 0.1), 0, atol=1e-3)
+    assert_allclose(jaxperm.set_loss(matrix, 0.1, method="bethe"), 0, atol=1e-3)
 
 
 @pytest.mark.parametrize("kind", [scipy.sparse.bsr_matrix, scipy.sparse.bsr_array])
 def test_the_filler_of_a_block_is_no_pair(kind):
-    assert_allclose(jaxperm.set_loss(kind(3 * np.eye(4), blocksize=(2, 2)), 0.1), 12, atol=1e-3)
+    assert_allclose(jaxperm.set_loss(kind(3 * np.eye(4), blocksize=(2, 2)), 0.1, method="bethe"), 12, atol=1e-3)
 
 
 @pytest.mark.parametrize("weight", [1e-50, 1e50])

@@ -68,13 +68,13 @@ def test_outside_jit_a_stage_compiles_once_it_is_needed_and_serves_every_functio
                 call(scale * rng.normal(size=(rng.integers(17, 64), 9, 9)))
         return re.findall(r"Compiling (?:jit\()?(run_fast_path|run_solver)", caplog.text)
 
-    loss = jax.grad(lambda x: jaxperm.matching_loss(x, np.arange(9)).sum())
+    loss = jax.grad(lambda x: jaxperm.matching_loss(x, np.arange(9), method="bethe").sum())
     calls = [functools.partial(jaxperm.log_permanent, from_logits=True, tol=tol) for tol in (1e-3, 1e-4)]
     calls += [
-        functools.partial(jaxperm.marginals, from_logits=True),
+        functools.partial(jaxperm.marginals, from_logits=True, method="bethe"),
         loss,
-        jaxperm.set_loss,
-        lambda x: jaxperm.Matching(x).marginals(),
+        functools.partial(jaxperm.set_loss, temperature=1.0, method="bethe"),
+        lambda x: jaxperm.Matching(x, method="bethe").marginals(),
     ]
     scale = 0.3
     assert stages_compiled_by(*calls) == ["run_fast_path"]
@@ -103,7 +103,7 @@ def test_huge_matrices_converge_in_strips_and_without_acceleration(patch):
 def test_scans_of_changing_shape_share_one_program(rng, caplog):
     def scan(n, m):
         weights = rng.uniform(size=(n, 1)) * np.eye(n, m)
-        beliefs = jaxperm.marginals(weights, unmatched_rows=0.5, unmatched_cols=2.0)
+        beliefs = jaxperm.marginals(weights, unmatched_rows=0.5, unmatched_cols=2.0, method="bethe")
         assert_allclose(beliefs, weights / (1 + weights), atol=1e-5)
 
     scan(3, 3)

@@ -47,14 +47,18 @@ PROGRAMS = {
 
 
 MORE_PROGRAMS = {
-    "sparse loss": jax.grad(lambda w: jaxperm.matching_loss(listed(w), np.arange(6)).sum()),
-    "set loss": jax.grad(lambda w: jaxperm.set_loss(w, unmatched_rows=1.0, unmatched_cols=1.0).sum()),
+    "sparse loss": jax.grad(lambda w: jaxperm.matching_loss(listed(w), np.arange(6), method="bethe").sum()),
+    "set loss": jax.grad(
+        lambda w: jaxperm.set_loss(w, 1.0, method="bethe", unmatched_rows=1.0, unmatched_cols=1.0).sum()
+    ),
     "layer": jax.grad(lambda w: (jaxperm.marginals(jnp.tile(w, (1, 6, 6)), fraction=0.8) ** 2).sum()),
     "exact gradient": jax.grad(lambda w: jaxperm.log_permanent_exact(w).sum()),
     "counts": jax.grad(lambda w: (jaxperm.marginals(w[..., :2], col_counts=3, fraction=0.8) ** 2).sum()),
-    "draws": lambda w: (jaxperm.Matching(w).mode(), jaxperm.Matching(w).sample(KEY)),
+    "draws": lambda w: (jaxperm.Matching(w).mode(), jaxperm.Matching(w, method="bethe").sample(KEY)),
     "top_k": lambda w: jaxperm.Matching(w).top_k(5),
-    "divergence": jax.grad(lambda w: jaxperm.Matching(w).kl_divergence(jaxperm.Matching(2 * w)).sum()),
+    "divergence": jax.grad(
+        lambda w: jaxperm.Matching(w, method="bethe").kl_divergence(jaxperm.Matching(2 * w, method="bethe")).sum()
+    ),
 }
 
 

@@ -81,7 +81,7 @@ def test_its_one_pass_sweep_gives_the_layers_beliefs(options, rng):
     logits = np.float32(np.round(2 * rng.normal(size=(30, 6, 6))))  # with ties
     options = {"from_logits": True, "num_sweeps": 3, **options}
     gradient = jax.grad(lambda x: jaxperm.log_permanent(x, **options).sum())(logits)
-    assert_allclose(gradient, jaxperm.marginals(logits, **options), atol=1e-4)
+    assert_allclose(gradient, jaxperm.marginals(logits, method="bethe", **options), atol=1e-4)
 
 
 def test_a_peaked_stack_makes_the_host_wait_few_times_and_finished_matrices_stop(monkeypatch):

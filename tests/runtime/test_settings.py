@@ -26,9 +26,11 @@ CALLS = {
     "corrected": jaxperm.log_permanent_corrected,
     "sampled": lambda x: jaxperm.log_permanent_sampled(KEY, x),
     "estimate": lambda x: jaxperm.estimate(KEY, x),
-    "matching_loss": lambda x: jaxperm.matching_loss(x, [0, 1, 2, 3]),
-    "set_loss": jaxperm.set_loss,
-    "Matching": lambda x: (lambda d: (d.log_partition(), d.entropy(), d.mode(), d.sample(KEY)))(Matching(x)),
+    "matching_loss": lambda x: jaxperm.matching_loss(x, [0, 1, 2, 3], method="bethe"),
+    "set_loss": lambda x: jaxperm.set_loss(x, 1.0, method="bethe"),
+    "Matching": lambda x: (lambda d: (d.log_partition(), d.entropy(), d.mode(), d.sample(KEY)))(
+        Matching(x, method="bethe")
+    ),
     "log_kernel": lambda x: jaxperm.log_kernel(x, x),
     "gram": lambda x: jaxperm.gram([x, x]),
     "nearest_psd": jaxperm.nearest_psd,
@@ -56,8 +58,33 @@ def test_guards_and_the_array_protocol_change_nothing(name, rng):
     jax.tree.map(assert_array_equal, guarded, CALLS[name](weights))
 
 
+TRACED = {name: call for name, call in CALLS.items() if name not in ("gram", "nearest_psd")} | {
+    "exact logs": lambda x: jaxperm.log_marginals(jnp.tile(x, (2, 2))),
+    "exact loss": lambda x: jaxperm.matching_loss(jnp.tile(x, (2, 2)), np.arange(8)),
+    "large estimate": lambda x: jaxperm.estimate(KEY, jnp.tile(x, (6, 6)))[0],
+    "soft_assignment": lambda x: jaxperm.soft_assignment(jnp.tile(x, (2, 2))),
+    "optimal_assignment": jaxperm.optimal_assignment,
+    "hard loss": lambda x: jaxperm.set_loss(x, 0),
+    "top_k": lambda x: Matching(x).top_k(2),
+    "kl_divergence": lambda x: Matching(x, "bethe").kl_divergence(Matching(2 * x, "bethe")),
+    "Sparse": lambda x: jaxperm.marginals(jaxperm.Sparse(x[0], np.arange(4), np.arange(4), (9, 4))),
+}
+
+
+@pytest.mark.parametrize("name", TRACED)
+def test_no_tracer_leaks(name):
+    def total(stack):
+        return sum(x.sum().astype(float) for x in jax.tree.leaves(jax.vmap(TRACED[name])(stack)))
+
+    with jax.checking_leaks():
+        assert jax.eval_shape(jax.grad(total), jnp.ones((3, 4, 4))).shape == (3, 4, 4)
+
+
 def test_a_compiled_gradient_passes_the_guards():
-    logits, step = jnp.asarray(5 * np.eye(4)), jax.jit(jax.grad(lambda x: jaxperm.set_loss(Parameter(x), 0.01)))
+    logits, step = (
+        jnp.asarray(5 * np.eye(4)),
+        jax.jit(jax.grad(lambda x: jaxperm.set_loss(Parameter(x), 0.01, method="bethe"))),
+    )
     with jax.transfer_guard("disallow"), jax.debug_infs(True):
         gradient = step(logits)
     assert_allclose(gradient, (1 - np.eye(4)) / 3, atol=1e-4)

@@ -55,12 +55,12 @@ FUNCTIONS = {
     "corrected": lambda x: jaxperm.log_permanent_corrected(x.clip(-2, 2) / 2, from_logits=True),
     "layer": jax.grad(lambda x: jaxperm.log_marginals(x.clip(-2, 2), from_logits=True, fraction=0.8).pairs[:, 0].sum()),
     "sparse": lambda x: value_and_gradient(x.reshape(-1, 25), sparse_value),
-    "loss": lambda x: jaxperm.matching_loss(x, np.arange(5)),
+    "loss": lambda x: jaxperm.matching_loss(x, np.arange(5), method="bethe"),
     "few sweeps": lambda x: value_and_gradient(
         x[:, 1:].clip(-9, 9), functools.partial(jaxperm.log_permanent, num_sweeps=3)
     ),
     "soft": jax.grad(lambda x: (jaxperm.soft_assignment(x[:, 1:].clip(-3, 3), num_sweeps=5) ** 2).sum()),
-    "hard": lambda x: jaxperm.set_loss(-x, 0),
+    "hard": lambda x: jaxperm.set_loss(-x, 0, method="bethe"),
     "kernel": lambda x: jaxperm.log_kernel(x.clip(-1, 1), np.eye(5), subkernel=jax.numpy.dot),
     # Tied modes may differ, so their weights are compared.
     "mode": lambda x: x.sum((1, 2), where=jaxperm.Matching(x).mode()[..., None] == np.arange(5)[None, None]),
@@ -87,7 +87,7 @@ def test_shard_map_needs_no_collective(name):
     ],
 )
 def test_a_layer_of_fixed_cost_keeps_a_sharded_batch_local(options, shape, spec, kind, rng):
-    step = jax.jit(jax.grad(lambda x: (jaxperm.marginals(x, from_logits=True, **options) ** 2).sum()))
+    step = jax.jit(jax.grad(lambda x: (jaxperm.marginals(x, from_logits=True, method="bethe", **options) ** 2).sum()))
     logits, mesh = np.float32(rng.normal(size=shape)), mesh_of(kind)
     sharded = jax.device_put(logits, NamedSharding(mesh, spec))
     with jax.set_mesh(mesh) if kind == AxisType.Explicit else contextlib.nullcontext():
@@ -101,7 +101,9 @@ def test_a_layer_of_fixed_cost_keeps_a_sharded_batch_local(options, shape, spec,
 def test_a_loss_of_fixed_cost_keeps_a_sharded_batch_local(options, shape, kind, rng):
     def losses(x):
         assignment = np.where(np.arange(shape[1]) < shape[2], np.arange(shape[1]), -1)
-        return jaxperm.set_loss(x, 0.5, **options) + jaxperm.matching_loss(x, assignment, **options)
+        return jaxperm.set_loss(x, 0.5, method="bethe", **options) + jaxperm.matching_loss(
+            x, assignment, method="bethe", **options
+        )
 
     step = jax.jit(lambda x: (losses(x), jax.grad(lambda x: losses(x).sum())(x)))
     costs, mesh = np.float32(rng.random(shape)), mesh_of(kind)

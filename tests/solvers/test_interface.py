@@ -23,7 +23,7 @@ def test_each_method_gives_the_truth_on_a_tree(options, rng):
     @with_default_settings
     def every_method(logits):
         arguments = check_arguments(logits, True, unmatched_rows=rows[:, 0], unmatched_cols=0.0)
-        solver, problem = choose_solver(arguments, **options), arguments.problem()
+        solver, problem = choose_solver(arguments, **options)[0], arguments.problem()
         optimum, entropy = solver.optimum_and_entropy(problem)
         reduced = solver.reduced(problem, with_beliefs=True)
         beliefs = [optimum.beliefs, solver.optimum(problem).beliefs, solver.beliefs(problem)[0], reduced.beliefs]

@@ -1,4 +1,4 @@
-"""Outside `jit` the converged solver's input is padded. No result shows it, and no other solver's input is."""
+"""Outside `jit` the input of the converged and of the exact solver is padded, and no result shows it."""
 
 import functools
 
@@ -39,15 +39,15 @@ def stages(monkeypatch):
     [
         ({}, (32, 32)),
         ({"num_sweeps": 8}, (5, 6)),
-        ({"method": "exact"}, (5, 6)),
+        ({"method": "exact"}, (8, 8)),
         ({"temperature": np.zeros(())}, (5, 6)),
     ],
     ids=["converged", "fixed", "exact", "hard"],
 )
-def test_only_the_converged_solver_gets_padded_matrices(options, shape):
+def test_only_solvers_that_compile_slowly_get_padded_matrices(options, shape):
     arguments = check_arguments(np.ones((5, 6)), False)
     seen = []
-    run(lambda _, given: (seen.append(given.shape) or (), ALL_COMPUTED), choose_solver(arguments, **options), arguments)
+    run(lambda _, given: (seen.append(given.shape) or (), ALL_COMPUTED), *choose_solver(arguments, **options))
     assert seen == [shape]
 
 
@@ -68,7 +68,9 @@ def test_a_plain_vmap_runs_as_a_stack_of_a_bucketed_length(transform, stages, rn
     got = jax.vmap(transform(function))(logits)
     jax.vmap(jax.vmap(transform(function)))(logits[1:].reshape(4, 5, 6, 6))
     assert stages == [(64, 6, 6), 1, (64, 6, 6)]  # the padding never reaches the solver
-    expected = jaxperm.marginals(logits, from_logits=True) if transform is jax.grad else function(logits)
+    expected = (
+        jaxperm.marginals(logits, from_logits=True, method="bethe") if transform is jax.grad else function(logits)
+    )
     assert_array_equal(got, expected)
 
 

@@ -4,23 +4,17 @@ Anderson acceleration (Anderson, 1965) with a memory of one. With g an outer ite
 
     x_next = g(x) + t (g(x) − g(x_last)),    t minimises |r + t (r − r_last)|
 
-Two kinds of Newton step add a constant to all log-messages of a column. `newton_step` treats each column with a count
-on its own. `laplacian_step` treats all columns together, and only float64 needs it.
+Newton's step adds a constant to all log-messages of a column that has a count.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxperm._bp.converged.free_energy import all_beliefs
-from jaxperm._bp.converged.laplacian import build_laplacian, factorise
-from jaxperm._bp.converged.linear_response import find_curvature
 from jaxperm._bp.shared.messages import Graph, Incoming, beliefs, unmatched_beliefs
-from jaxperm._problem.arithmetic import finite_or_zero
 from jaxperm._problem.layouts import Layout
-from jaxperm._problem.problem import COLS, ROWS, Edges
+from jaxperm._problem.problem import COLS, ROWS
 from jaxperm._runtime.loops import only_if
 from jaxperm._runtime.platforms import is_large_and_alone
 
@@ -36,11 +30,6 @@ _NEWTON_DAMPING = 0.5  # two columns that trade rows each go half of the way
 _MAX_NEWTON_NATS = 3.0
 _NEWTON_RIDGE = 3e-4
 _NEWTON_PERIOD = 32  # the step can fall into a cycle, so it is on and off in turn for this many outer iterations
-
-# These were chosen on Gaussian likelihoods between 30 points on a line, in float64.
-_FIRST_LAPLACIAN_STEP = 32  # outer iterations
-_LAPLACIAN_PERIOD = 4  # likewise
-_MAX_LAPLACIAN_STEP = 3.0  # nats, at first. The limit then shrinks, so that steps that overshoot cannot cycle for ever
 
 
 class AndersonHistory(NamedTuple):
@@ -103,25 +92,3 @@ def newton_step(graph: Graph, rows: Incoming, cols: Incoming, age: Array) -> Arr
     has_copies = layout.all_lines(jnp.ones_like(step), COLS) > 1
     is_on = age // _NEWTON_PERIOD % 2 == 0
     return jnp.where(has_copies & is_on, step, 0)
-
-
-def is_laplacian_step_due(age: Array) -> Array:
-    return (age >= _FIRST_LAPLACIAN_STEP) & (age % _LAPLACIAN_PERIOD == 0)
-
-
-def laplacian_step(graph: Graph, rows: Incoming, cols: Incoming, age: Array) -> Array:
-    """`(m, batch)` Newton's step on a constant in each column's log-messages, for all columns at once, in O(n³).
-
-    Sweeps balance two groups of lines only as fast as the groups exchange probability. Points along a line have many
-    groups that exchange very little, which float64's tolerance can see.
-    """
-    layout = graph.layout
-    excess = layout.all_lines(layout.sum(beliefs(graph, rows, ROWS) - beliefs(graph, cols, COLS), COLS), COLS)
-    radius = _MAX_LAPLACIAN_STEP * _FIRST_LAPLACIAN_STEP / jnp.maximum(age, 1).astype(excess.dtype)
-    curvature = find_curvature(layout, all_beliefs(graph, rows, cols), graph.fraction).conductances
-    # Levenberg and Marquardt's damping keeps a loosely linked column within the radius, and hardly slows the others.
-    conductances = Edges(curvature.pairs, curvature.rows, curvature.cols + jnp.abs(excess) / radius)
-    solve = factorise(build_laplacian(dataclasses.replace(layout, counts=None), conductances), None)
-    excesses = jnp.zeros_like(rows.normaliser), excess
-    _, duals = solve(excesses, excesses)
-    return -jnp.clip(finite_or_zero(duals), -radius, radius)

@@ -13,8 +13,9 @@ from jaxperm._problem.arrays import AnyArray
 from jaxperm._problem.problem import Problem
 from jaxperm._runtime.trees import map_arrays
 
-# Sparse matrices are larger, and news travels one edge in a sweep.
-MAX_ITER, MAX_SPARSE_ITER = 5000, 100_000
+# News travels one edge in a sweep, so points along a line need sweeps in proportion to their number. Sparse matrices
+# are larger, and have such paths more often.
+_MIN_DEFAULT_SWEEPS, _SWEEPS_PER_LINE, _SPARSE_SWEEPS = 5000, 100, 100_000
 DEFAULT_TOL = {np.dtype(np.float32): 1e-4, np.dtype(np.float64): 1e-9}
 
 
@@ -36,21 +37,24 @@ class Config:
 
 
 def check_config(
-    arguments: Arguments, tol: Any = None, max_iter: Any = None, damping: Any = 0.0, init: Any = None
+    arguments: Arguments, tol: Any = None, max_iter: Any = None, damping: Any = None, init: Any = None
 ) -> Config:
     dtype, batch = arguments.weights.dtype, arguments.batch_shape
     return dataclasses.replace(
-        check_stopping(tol, max_iter, dtype, batch, arguments.pattern is not None),
-        damping=_as_damping(damping, dtype, batch),
+        check_stopping(tol, default_max_iter(arguments) if max_iter is None else max_iter, dtype, batch),
+        damping=None if damping is None else _as_damping(damping, dtype, batch),
         init=None if init is None else _as_init(init, arguments),
     )
 
 
-def check_stopping(tol: Any, max_iter: Any, dtype: np.dtype, batch: tuple[int, ...], is_sparse: bool) -> Config:
+def default_max_iter(matrices: Arguments | Problem) -> int:
+    least = _MIN_DEFAULT_SWEEPS if matrices.pattern is None else _SPARSE_SWEEPS
+    return min(max(least, _SWEEPS_PER_LINE * min(matrices.shape)), 2**31 - 1)
+
+
+def check_stopping(tol: Any, max_iter: Any, dtype: np.dtype, batch: tuple[int, ...] = ()) -> Config:
     tol = arrays.as_option("tol", DEFAULT_TOL[dtype] if tol is None else tol, batch)
     arrays.check_range("tol", tol, lambda x: x >= 0, "non-negative")
-    if max_iter is None:
-        max_iter = MAX_SPARSE_ITER if is_sparse else MAX_ITER
     max_iter = arrays.as_option("max_iter", max_iter, batch)
     if not jnp.issubdtype(max_iter.dtype, jnp.integer):
         raise TypeError(f"max_iter must be an integer, got {max_iter.dtype}")
@@ -62,7 +66,7 @@ def require_plain_numbers(tol: Any, max_iter: Any) -> None:
     """The losses, the kernel and `Matching` take one static stopping rule for the whole batch."""
     if arrays.is_traced(tol, max_iter):
         raise TypeError("tol and max_iter must be plain numbers here, and static under jit")
-    check_stopping(tol, max_iter, np.dtype(np.float32), (), False)
+    check_stopping(tol, 1 if max_iter is None else max_iter, np.dtype(np.float32))
 
 
 def _as_damping(damping: Any, dtype: np.dtype, batch: tuple[int, ...]) -> AnyArray | None:

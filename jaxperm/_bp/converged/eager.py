@@ -1,6 +1,6 @@
 """Outside `jit`, the converged solver reuses its compiled programs, since each takes seconds to compile.
 
-No other solver runs a different program without `jit` than with it. This solver's inputs are padded in two ways.
+Its inputs are padded in two ways.
 
     pad_matrices   gives a few small matrices one of a few shapes. It sits above a whole public function, so that the
                    small steps around the solver share their programs too, and therefore needs concrete arguments.

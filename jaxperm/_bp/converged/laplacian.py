@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxperm._bp.converged.linear_solvers import cholesky_solver, conjugate_gradients, ldl_solver
-from jaxperm._problem.arithmetic import add_up
+from jaxperm._problem.arithmetic import add_up, safe_unit
 from jaxperm._problem.layouts import Dense, Layout
 from jaxperm._problem.problem import COLS, ROWS, Edges, nan_unless, present
 from jaxperm._runtime.platforms import MAX_SIDE_BY_SIDE
@@ -55,12 +55,6 @@ def _is_diagonal(matrix: Array) -> Array:
 
 def kept_side(layout: Layout) -> int:
     return ROWS if layout.shape[ROWS] <= layout.shape[COLS] else COLS
-
-
-def safe_unit(sizes: Array) -> Array:
-    """The largest size for each matrix, held where it and its reciprocal are normal numbers."""
-    tiny = jnp.finfo(sizes.dtype).tiny
-    return jnp.clip(sizes.max(0), 4 * tiny, 0.25 / tiny)
 
 
 def build_laplacian(layout: Layout, conductances: Edges) -> Laplacian:

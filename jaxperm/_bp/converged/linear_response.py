@@ -17,11 +17,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxperm._bp.converged.laplacian import Lines, build_laplacian, factorise, kept_side, safe_unit
+from jaxperm._bp.converged.laplacian import Lines, build_laplacian, factorise, kept_side
 from jaxperm._bp.shared.messages import unmatched_power
+from jaxperm._problem.arithmetic import safe_unit
 from jaxperm._problem.layouts import DOMINANT, Layout, layout_of
 from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, per_matrix
 from jaxperm._runtime.batching import in_tiles_batch_last
+from jaxperm._runtime.custom_jvp import linked
 from jaxperm._runtime.loops import only_if, select, while_loop
 from jaxperm._runtime.settings import with_default_settings
 
@@ -74,12 +76,7 @@ def solve_response(optimum: Problem, forces: Forces) -> Response:
     def solve(_: object, right_side: Response) -> Response:
         return in_tiles_batch_last(_solve_tile, (optimum, Forces(*right_side)), ndim, optimum.pair_shape)
 
-    # JAX can transpose the solve only if every part of its right side depends on the tangents.
-    # An empty sum of each part does that, and XLA removes it.
-    zeros = [lax.slice_in_dim(x, 0, 0, axis=-1).sum(range(ndim, x.ndim)) for x in forces]
-    link = sum(zeros[1:], zeros[0])
-    right_side = Response(*(x + per_matrix(link, x) for x in forces))
-    response: Response = lax.custom_linear_solve(matvec, right_side, solve, symmetric=True)
+    response: Response = lax.custom_linear_solve(matvec, linked(Response(*forces), ndim), solve, symmetric=True)
     return response._replace(flows=_of_one_copy(optimum, response.flows))
 
 

@@ -14,17 +14,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxperm._bp.converged.acceleration import (
-    AndersonHistory,
-    anderson_step,
-    is_laplacian_step_due,
-    laplacian_step,
-    newton_step,
-)
+from jaxperm._bp.converged.acceleration import AndersonHistory, anderson_step, newton_step
 from jaxperm._bp.shared.messages import Graph, Incoming, damp, outgoing_messages, sweep, weighted_messages
-from jaxperm._problem.layouts import Dense, Layout, line_max
+from jaxperm._problem.layouts import Layout, line_max
 from jaxperm._problem.problem import COLS, ROWS, Edges
-from jaxperm._runtime.loops import count_of, only_if, repeat, while_loop
+from jaxperm._runtime.loops import repeat, while_loop
 from jaxperm._runtime.platforms import MAX_SIDE_BY_SIDE, is_large_and_alone
 
 # These were chosen on the families of benchmarks/families.py.
@@ -98,9 +92,6 @@ def next_iterate(graph: Graph, rows: Incoming, cols: Incoming, last: Iterate, ag
     if layout.counts is not None:
         messages += layout.broadcast(jnp.where(stops, 0, newton_step(graph, rows, cols, age)), COLS)
     is_on = (age > 0) & ~stops
-    if messages.dtype == jnp.float64 and isinstance(layout, Dense) and last.history is not None:
-        messages = _with_laplacian_step(graph, rows, cols, messages, age, stops)
-        is_on &= ~is_laplacian_step_due(age) & ~is_laplacian_step_due(age - 1)  # Anderson would extrapolate the jump
 
     # The size of a column's messages moves into its shift.
     moved = jnp.where(stops, 0, jnp.round(jnp.log(cols.normaliser)))
@@ -109,17 +100,6 @@ def next_iterate(graph: Graph, rows: Incoming, cols: Incoming, last: Iterate, ag
         return iterate
     history = anderson_step(graph, cols, messages - last.messages, last.history, is_on)
     return iterate._replace(messages=iterate.messages + history.step, history=history)
-
-
-def _with_laplacian_step(
-    graph: Graph, rows: Incoming, cols: Incoming, messages: Array, age: Array, stops: Array
-) -> Array:
-    is_due = is_laplacian_step_due(age) & ~stops
-
-    def add_step(messages: Array) -> Array:
-        return messages + graph.layout.broadcast(jnp.where(is_due, laplacian_step(graph, rows, cols, age), 0), COLS)
-
-    return only_if(count_of(is_due) > 0, add_step, messages, reads=(graph, rows, cols, age, is_due))
 
 
 def _received_messages(graph: Graph, rows: Incoming) -> Array:

@@ -70,12 +70,13 @@ def run_solver(
 ) -> FixedPoint:
     """Replace the pending results of `point`."""
     solve_tile = functools.partial(solver.solve_tile, outputs, may_match)
+    pair_shape = problem.pair_shape  # JAX keeps `solve_stack`, which must therefore hold no tracer
 
     def solve_stack(stack: tuple[solver.Task, FixedPoint]) -> FixedPoint:
         tasks, results = stack
         is_pending = results.status == PENDING
         run = functools.partial(run_queue, solve_tile, solver.empty_state, tasks, results, is_pending)
-        return with_tile_size(run, lambda platform: platform.slots(problem.pair_shape), batch_size(stack), platform)
+        return with_tile_size(run, lambda platform: platform.slots(pair_shape), batch_size(stack), platform)
 
     tasks = solver.Task(problem, config, point.iterations, col_normaliser)
     return over_batch(solve_stack, (tasks, point), len(problem.batch_shape))

@@ -1,5 +1,7 @@
 """The true permanent and marginals, as callers see them: exact for a small matrix, and else a random estimate."""
 
+from __future__ import annotations  # so that `help` shows the aliases by name
+
 import dataclasses
 from typing import NamedTuple
 
@@ -37,8 +39,7 @@ class Estimate(NamedTuple):
     Attributes:
         log_permanent: `(...,)` the logarithm of an unbiased estimate of the permanent.
         standard_error: `(...,)` the standard error of that logarithm. It is 0 where the result is exact. It is inf
-            where the estimate failed, and the other fields then hold those of `log_permanent` and `marginals`, which
-            are Bethe's.
+            where the estimate failed, and the other fields then hold Bethe's approximation.
         marginals: `(..., n, m)` the probability that row i is matched to column j; `(..., e)` for a `Sparse` or BCOO.
     """
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxperm._bp.converged.config import check_stopping
+from jaxperm._bp.converged.config import check_stopping, default_max_iter
 from jaxperm._bp.converged.implicit_diff import converge
 from jaxperm._bp.converged.outputs import Outputs
 from jaxperm._estimators.estimate.dispatch import estimate_one
@@ -55,7 +55,7 @@ def _with_bethe_where_failed(problem: Problem, estimate: RandomEstimate) -> Rand
         return jnp.where(per_matrix(has_failed, own), bethes, own)
 
     def replace(estimate: RandomEstimate) -> RandomEstimate:
-        config = check_stopping(None, None, estimate.log_value.dtype, (), problem.pattern is not None)
+        config = check_stopping(None, default_max_iter(problem), estimate.log_value.dtype)
         point = converge(problem, config, Outputs(beliefs=True))
         marginals, beliefs = present(estimate.marginals), present(point.beliefs)
         if not beliefs.has_slack:

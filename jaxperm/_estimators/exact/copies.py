@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array
 
 from jaxperm._problem.arguments import Arguments
+from jaxperm._problem.arrays import is_readable
 from jaxperm._problem.problem import Edges, Problem, forbidden
 
 
@@ -14,6 +15,8 @@ def count_copies(arguments: Arguments) -> int:
         return 0
     # `Arguments.problem` keeps one copy of a masked column, and adds a column to an empty matrix.
     counts = np.fmax(np.asarray(arguments.col_counts), 1)
+    if arguments.col_mask is not None and is_readable(arguments.col_mask):
+        counts = np.where(np.asarray(arguments.col_mask), counts, 1)
     return int(counts.sum(-1).max(initial=0)) + (0 in arguments.shape)
 
 

@@ -1,27 +1,29 @@
-"""The exact sums for a stack of dense matrices without counts: which algorithm, on which scaling, in which tiles."""
+"""The exact sums for a stack of dense matrices without counts: their scaling and their derivatives."""
 
 import functools
-import math
 from collections.abc import Callable
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxperm._assignment.reduction import reduce_by_duals
-from jaxperm._estimators.exact import glynn, log_subsets, subsets, tiny
-from jaxperm._estimators.scaling import scale_by_duals, scale_square_stack
+from jaxperm._estimators.exact import tiles, tiny
+from jaxperm._estimators.exact.semirings import NEVER
+from jaxperm._estimators.scaling import Scaled, scale_by_duals
+from jaxperm._problem.arithmetic import safe_unit
+from jaxperm._problem.arrays import is_known_false
 from jaxperm._problem.problem import Edges, Problem, nan_unless, per_matrix
-from jaxperm._runtime.batching import in_tiles
+from jaxperm._runtime.batching import over_items
 from jaxperm._runtime.compilation import compiled
-from jaxperm._runtime.custom_jvp import dense_tangent, with_custom_jvp
-from jaxperm._runtime.platforms import Platform
+from jaxperm._runtime.custom_jvp import dense_tangent, tangent_by, with_custom_jvp
+from jaxperm._runtime.loops import only_if
 from jaxperm._runtime.trees import map_arrays
 
-Result = TypeVar("Result")
+EdgeMap = Callable[[Edges], Edges]
 
-_CPU_SLOTS = 64  # chosen on uniform stacks
+# A smaller gradient may have lost terms to underflow, or overflow in the derivative of its logarithm.
+_LEAST_GRADIENT = 1e-24
 
 
 def value(problem: Problem) -> Array:
@@ -34,115 +36,137 @@ def value(problem: Problem) -> Array:
 def value_and_marginals(problem: Problem) -> tuple[Array, Edges]:
     if tiny.applies_to(problem):
         return tiny.value_and_marginals(problem)
-    return _value_and_gradient(_tile_value_and_marginals, problem)
+    scaled = _scale(problem)
+    values, gradient = _value_and_gradient(None, scaled.weights)
+    return scaled.restore(values), _if_exists(scaled.offset, map_arrays(jnp.multiply, scaled.weights, gradient))
 
 
 def log_marginals(problem: Problem) -> Edges:
-    """For a problem in logits."""
+    """For a problem in logits. A marginal is a weight times the gradient in it, and only the weight is often tiny.
+
+    A matrix whose gradient is tiny too is summed again in logarithms, which takes several times as long.
+    """
     if tiny.applies_to(problem):
         return tiny.log_marginals(problem)
-    return _log_marginals(_tile_log_marginals, problem)
+    reduced, offset = reduce_by_duals(problem)
+    exists = jnp.isfinite(offset)
+    logits = map_arrays(lambda x: jnp.where(per_matrix(exists, x), x, 0), reduced.edges)
+    _, gradient = _value_and_gradient(None, map_arrays(jnp.exp, logits))
+
+    is_lost = map_arrays(lambda logit, x: (logit > NEVER) & (x < _LEAST_GRADIENT), logits, gradient)
+    logs = map_arrays(lambda logit, x: logit + jnp.log(jnp.maximum(x, _LEAST_GRADIENT)), logits, gradient)
+    needs_logs = problem.total(is_lost) > 0
+    if not is_known_false(needs_logs):
+        in_logs = _log_marginals(None, logits, needs_logs)
+        logs = map_arrays(lambda x, y: jnp.where(per_matrix(needs_logs, x), x, y), in_logs, logs)
+    return _if_exists(offset, map_arrays(lambda x: jnp.where(x > NEVER / 2, x, -jnp.inf), logs), -jnp.inf)
 
 
-def _tile_value(tile: Problem, factors: Edges | None = None, may_cancel: bool = True) -> Array:
-    """Here and below, for one leading batch axis. The `factors` multiply the weights once those are in range."""
-    n, m = tile.shape
-    if tile.edges.has_slack:
-        scaled = jax.vmap(scale_by_duals)(tile)
-        weights = scaled.weights if factors is None else map_arrays(jnp.multiply, scaled.weights, factors)
-        return scaled.restore(jax.vmap(subsets.log_partial_permanent)(weights if n <= m else weights.transposed()))
-
-    scaled = scale_square_stack(tile)
-    if factors is not None:
-        scaled = scaled._replace(weights=Edges(scaled.weights.pairs * jnp.moveaxis(factors.pairs, 0, -1)))
-    if n <= subsets.MAX_SIDE_BY_SIDE:
-        return scaled.restore(subsets.log_small_permanents(scaled.weights.pairs))
-    by_subsets = functools.partial(jax.vmap(subsets.log_large_permanent, in_axes=-1), scaled.weights.pairs)
-    if not may_cancel:
-        return scaled.restore(by_subsets())
-    by_glynn, is_accurate = jax.vmap(glynn.log_permanent, in_axes=-1)(scaled.weights.pairs)
-    is_done = is_accurate | ~jnp.isfinite(scaled.offset)
-    return scaled.restore(lax.cond(is_done.all(), lambda: by_glynn, lambda: jnp.where(is_done, by_glynn, by_subsets())))
+def _scale(problem: Problem) -> Scaled:
+    scaled: Scaled = over_items(scale_by_duals, len(problem.batch_shape))(problem)
+    return scaled
 
 
-def _tile_value_and_marginals(tile: Problem) -> tuple[Array, Edges]:
-    """Small marginals would not survive any cancellation, so this goes without Glynn's formula.
-
-    They are the gradient in a factor on each weight. That in a weight of 1e38 itself would underflow.
-    """
-    return _with_gradient(lambda x: _tile_value(tile, x, may_cancel=False), map_arrays(jnp.ones_like, tile.edges))
-
-
-def _tile_value_and_weight_gradient(tile: Problem) -> tuple[Array, Edges]:
-    return _with_gradient(lambda weights: _tile_value(tile.with_edges(weights), may_cancel=False), tile.edges)
-
-
-def _with_gradient(values_of: Callable[[Edges], Array], edges: Edges) -> tuple[Array, Edges]:
-    values, pull_back = jax.vjp(values_of, edges)
-    (gradient,) = pull_back(jnp.ones_like(values))
-    zero_or_nan = nan_unless(~jnp.isnan(values), values.dtype)  # an invalid matrix passes its NaN on
-    return values, map_arrays(lambda x: x + per_matrix(zero_or_nan, x), gradient)
-
-
-def _tile_log_marginals(tile: Problem) -> Edges:
-    n, m = tile.shape
-    reduced, _ = reduce_by_duals(tile)
-    logits = reduced.edges.filled(-jnp.inf)
-    logs = jax.vmap(log_subsets.log_marginals)(logits if n <= m else logits.transposed())
-    return logs if n <= m else logs.transposed()
+def _if_exists(offset: Array, edges: Edges, otherwise: float = 0.0) -> Edges:
+    """`otherwise` for a matrix without a matching, whose offset is -inf; and NaN for an invalid one."""
+    exists, failure = jnp.isfinite(offset), nan_unless(~jnp.isnan(offset), offset.dtype) + otherwise
+    return map_arrays(lambda x: jnp.where(per_matrix(exists, x), x, per_matrix(failure, x)), edges)
 
 
 @functools.partial(compiled, static_argnums=0)
-def _in_tiles(function: Callable[[Problem], Result], problem: Problem) -> Result:
-    n, m = problem.shape
-    keeps_tables = problem.edges.has_slack or function is _tile_log_marginals  # one for each line of the longer side
-    if function is not _tile_value:
-        subsets.require_room_for_tables(problem.shape)
-    all_tables = 2 ** min(n, m) * max(n, m)
-
-    def size(platform: Platform) -> int:
-        if not platform.on_cpu:
-            return platform.tile(all_tables if keeps_tables else 2**n + n * n)
-        return platform.tile(all_tables) if keeps_tables or n > subsets.MAX_SIDE_BY_SIDE else _CPU_SLOTS
-
-    return in_tiles(function, problem, len(problem.batch_shape), size)
-
-
 def _value_alone(_: None, problem: Problem) -> Array:
-    return _in_tiles(_tile_value, problem)
+    if problem.edges.has_slack:
+        scaled = _scale(problem)
+        return scaled.restore(tiles.over_stack(tiles.value_with_slack, scaled.weights))
+    return tiles.square_values(problem)
 
 
 def _value_jvp(_: None, primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Array, Array]:
     (problem,), (tangent,) = primals, tangents
-    if problem.from_logits:
-        result, gradient = value_and_marginals(problem)
-    else:
-        result, gradient = _value_and_gradient(_tile_value_and_weight_gradient, problem)
-    return result, problem.dot(gradient, dense_tangent(tangent.edges, problem.edges))
+    scaled, pull_back = jax.vjp(lambda edges: _scale(problem.with_edges(edges)), problem.edges)
+    values, gradient = _value_and_gradient(None, scaled.weights)
+    (gradient,) = pull_back(Scaled(gradient, jnp.zeros_like(values)))
+    change = problem.dot(_if_exists(scaled.offset, gradient), dense_tangent(tangent.edges, problem.edges))
+    return scaled.restore(values), change
 
 
-def _jvp_without_tiles(
-    function: Callable[[Problem], Result], primals: tuple[Problem], tangents: tuple[Problem]
-) -> tuple[Result, Result]:
-    """Tiles cannot be differentiated, so higher derivatives go through the sum itself, for the whole stack at once."""
-    (problem,), (tangent,) = primals, tangents
-    return _differentiate(function, problem, dense_tangent(tangent.edges, problem.edges))
+def _value_and_gradient_jvp(
+    _: None, primals: tuple[Edges], tangents: tuple[Edges]
+) -> tuple[tuple[Array, Edges], tuple[Array, Edges]]:
+    (weights,), direction = primals, dense_tangent(tangents[0], primals[0])
+    values, gradient = _value_and_gradient(None, weights)
+    change = Problem(weights, from_logits=False).dot(gradient, direction)
+    return (values, gradient), (change, _times_hessian(weights, direction))
+
+
+@compiled
+def _times_hessian(weights: Edges, direction: Edges) -> Edges:
+    """A Hessian is symmetric, so forward mode serves as its own transpose."""
+
+    def of_tile(tile: tuple[Edges, Edges]) -> Edges:
+        weights, direction = tile
+        # A direction can be as large as the reciprocal of a gradient, which would overflow the tables.
+        sizes = [jnp.abs(x).max(range(x.ndim - weights.pairs.ndim + 2)) for x in jax.tree.leaves(direction)]
+        unit = safe_unit(jnp.stack(sizes))
+        change = _push_forward(tiles.gradient, weights, map_arrays(lambda x: x / unit, direction))
+        return map_arrays(lambda x: x * unit, change)
+
+    def product(direction: Edges) -> Edges:
+        return tiles.over_stack(of_tile, (weights, direction))
+
+    return _tangent(tiles.gradient, weights, direction, product, product)
+
+
+def _where_wanted(function: Callable[..., Edges], is_wanted: Array, *inputs: Edges) -> Edges:
+    """`function(*inputs)` for the tiles that have a wanted matrix, and 0 for the others."""
+
+    def of_tile(tile: tuple[tuple[Edges, ...], Array]) -> Edges:
+        inputs, is_wanted = tile
+        zeros = map_arrays(jnp.zeros_like, inputs[0])
+        return only_if(is_wanted.any(), lambda _: function(*inputs), zeros, reads=tile)
+
+    return tiles.over_stack(of_tile, (inputs, is_wanted))
 
 
 @functools.partial(compiled, static_argnums=0)
-def _differentiate(function: Callable[[Problem], Result], problem: Problem, direction: Edges) -> tuple[Result, Result]:
-    batch = problem.batch_shape
+def _wanted_log_marginals(_: None, logits: Edges, is_wanted: Array) -> Edges:
+    return _where_wanted(tiles.log_marginals, is_wanted, logits)
 
-    def whole(edges: Edges) -> Result:
-        stack = map_arrays(lambda x: x.reshape(math.prod(batch), *x.shape[len(batch) :]), problem.with_edges(edges))
-        return map_arrays(lambda x: x.reshape((*batch, *x.shape[1:])), function(stack))
 
-    result, tangent = jax.jvp(whole, (problem.edges,), (direction,))
-    return result, tangent
+def _log_marginals_jvp(_: None, primals: tuple[Edges, Array], tangents: tuple[Edges, Array]) -> tuple[Edges, Edges]:
+    logits, is_wanted = primals
+    change = _change_of_log_marginals(logits, is_wanted, dense_tangent(tangents[0], logits))
+    return _log_marginals(None, logits, is_wanted), change
+
+
+@compiled
+def _change_of_log_marginals(logits: Edges, is_wanted: Array, direction: Edges) -> Edges:
+    def pull_back(logits: Edges, cotangent: Edges) -> Edges:
+        gradient: Edges = jax.vjp(tiles.log_marginals, logits)[1](cotangent)[0]
+        return gradient
+
+    forward = functools.partial(_where_wanted, functools.partial(_push_forward, tiles.log_marginals), is_wanted, logits)
+    backward = functools.partial(_where_wanted, pull_back, is_wanted, logits)
+    return _tangent(tiles.log_marginals, logits, direction, forward, backward)
+
+
+def _tangent(function: EdgeMap, edges: Edges, direction: Edges, forward: EdgeMap, backward: EdgeMap) -> Edges:
+    """Tiles cannot be differentiated, so only higher orders go through `function` for the whole stack at once."""
+    ndim = edges.pairs.ndim - 2
+    of_stack = over_items(functools.partial(_push_forward, function), ndim)
+    return tangent_by(functools.partial(of_stack, edges), forward, backward, direction, ndim)
+
+
+def _push_forward(function: EdgeMap, edges: Edges, direction: Edges) -> Edges:
+    tangent: Edges = jax.jvp(function, (edges,), (direction,))[1]
+    return tangent
+
+
+@functools.partial(compiled, static_argnums=0)
+def _value_and_gradient_alone(_: None, weights: Edges) -> tuple[Array, Edges]:
+    return tiles.over_stack(tiles.value_and_gradient, weights)
 
 
 _value = with_custom_jvp(_value_alone, _value_jvp)
-_value_and_gradient: Callable[[Callable[[Problem], tuple[Array, Edges]], Problem], tuple[Array, Edges]]
-_value_and_gradient = with_custom_jvp(_in_tiles, _jvp_without_tiles)
-_log_marginals: Callable[[Callable[[Problem], Edges], Problem], Edges]
-_log_marginals = with_custom_jvp(_in_tiles, _jvp_without_tiles)
+_value_and_gradient = with_custom_jvp(_value_and_gradient_alone, _value_and_gradient_jvp)
+_log_marginals = with_custom_jvp(_wanted_log_marginals, _log_marginals_jvp)

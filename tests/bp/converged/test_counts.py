@@ -131,7 +131,7 @@ def score(logits, assignment, counts, rows, cols):
 @pytest.mark.parametrize("kind", ["plain", "partial"])
 def test_the_mode_is_the_heaviest_and_every_draw_keeps_to_the_counts(kind):
     options = case(kind)
-    matching = Matching(LOGITS, **options)
+    matching = Matching(LOGITS, method="bethe", **options)
     modes, draws = np.asarray(matching.mode()), np.asarray(matching.sample(KEY, 3)).swapaxes(0, 1)
     for logits, mode, drawn, counts, rows, cols in zip(LOGITS, modes, draws, *options.values(), strict=True):
         best = heaviest(logits.repeat(counts, 1), rows, cols.repeat(counts))
@@ -166,18 +166,24 @@ def test_the_exact_distribution_is_over_labels(rng):
     exact_logs = jaxperm.log_marginals(logits, from_logits=True, method="exact", col_counts=counts)
     assert_allclose(np.exp(exact_logs.pairs), truth, atol=1e-5)
     assert_allclose(np.eye(4)[matching.sample(KEY, 4000)].mean(0), truth, atol=0.03)
-    assert_allclose(np.eye(4)[Matching(logits, col_counts=counts).sample(KEY, 4000)].mean(0), truth, atol=0.04)
+    assert_allclose(
+        np.eye(4)[Matching(logits, col_counts=counts, method="bethe").sample(KEY, 4000)].mean(0), truth, atol=0.04
+    )
 
 
 def test_both_losses_are_those_of_the_repeated_matrix(rng):
     costs, counts = rng.random((4, 3)), [2, 0, 2]
     wide = costs.repeat(counts, 1)
-    assert_allclose(jaxperm.set_loss(costs, 0.3, col_counts=counts), jaxperm.set_loss(wide, 0.3), atol=1e-4)
-    expected = jaxperm.matching_loss(wide, [2, 0, 1, 3]) - np.log(2 * 2)
-    assert_allclose(jaxperm.matching_loss(costs, [2, 0, 0, 2], col_counts=counts), expected, atol=1e-4)
+    assert_allclose(
+        jaxperm.set_loss(costs, 0.3, col_counts=counts, method="bethe"),
+        jaxperm.set_loss(wide, 0.3, method="bethe"),
+        atol=1e-4,
+    )
+    expected = jaxperm.matching_loss(wide, [2, 0, 1, 3], method="bethe") - np.log(2 * 2)
+    assert_allclose(jaxperm.matching_loss(costs, [2, 0, 0, 2], col_counts=counts, method="bethe"), expected, atol=1e-4)
     for wrong, cause in (([0, 0, 0, 2], "more often than col_counts"), ([0, 1, 2, 2], "col_counts or col_mask")):
         with pytest.raises(ValueError, match=cause):
-            jaxperm.matching_loss(costs, wrong, col_counts=counts)
+            jaxperm.matching_loss(costs, wrong, col_counts=counts, method="bethe")
 
 
 def test_one_row_too_many_for_its_columns_leaves_no_matching():
@@ -217,14 +223,18 @@ def test_traced_counts_that_are_no_counts_spoil_their_matrix_alone():
 def test_with_ample_copies_the_rows_choose_apart(count, unmatched, fraction, rng):
     logits, other, direction = np.float32(3 * rng.normal(size=(3, 6, 3)))
     options = {"col_counts": [count] * 3, "unmatched_cols": unmatched, "fraction": fraction}
-    own, p, q = Matching(logits, **options), softmax(np.float64(logits), 1), softmax(np.float64(other), 1)
+    own, p, q = (
+        Matching(logits, method="bethe", **options),
+        softmax(np.float64(logits), 1),
+        softmax(np.float64(other), 1),
+    )
     surplus = 6 * (1 - fraction) / 2  # a row's terms in c: −c for its pairs, and (1 + c) / 2 for the copy that it takes
     if not unmatched:
         assert_allclose(own.log_partition(), logsumexp(logits, 1).sum() + 6 * np.log(count) + surplus, atol=1e-3)
     assert_allclose(own.log_prob(np.zeros(6, int)), np.log(p[:, 0]).sum() - surplus, atol=1e-3)
     assert_allclose(own.entropy(), entr(p).sum() + 6 * np.log(count) + surplus, atol=1e-3)
-    assert_allclose(own.kl_divergence(Matching(other, **options)), (p * np.log(p / q)).sum(), atol=1e-3)
-    change = jax.jvp(lambda x: Matching(x, **options).marginals(), (logits,), (direction,))[1]
+    assert_allclose(own.kl_divergence(Matching(other, method="bethe", **options)), (p * np.log(p / q)).sum(), atol=1e-3)
+    change = jax.jvp(lambda x: Matching(x, method="bethe", **options).marginals(), (logits,), (direction,))[1]
     assert_allclose(change, p * (direction - (p * direction).sum(1, keepdims=True)), atol=1e-4)
 
 

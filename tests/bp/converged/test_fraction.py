@@ -119,7 +119,7 @@ def test_large_tiles_agree_with_float64():
 
 def test_two_close_tracks_are_as_the_readme_says():
     weights, lines = np.array([[50.0, 40], [40, 50]]), {"unmatched_rows": 0.1, "unmatched_cols": 1.0}
-    got = [jaxperm.marginals(weights, **lines, **how)[0, 0] for how in ({}, {"fraction": 0.8}, {"method": "exact"})]
+    got = [jaxperm.marginals(weights, **lines, **how)[0, 0] for how in ({"method": "bethe"}, {"fraction": 0.8}, {})]
     assert_allclose(got, [0.96, 0.72, 0.61], atol=0.006)
 
 

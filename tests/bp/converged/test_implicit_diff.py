@@ -14,7 +14,7 @@ from tests import reference
 pytestmark = pytest.mark.slow
 
 value = functools.partial(jaxperm.log_permanent, from_logits=True)
-beliefs = functools.partial(jaxperm.marginals, from_logits=True)
+beliefs = functools.partial(jaxperm.marginals, from_logits=True, method="bethe")
 
 
 def test_the_gradient_is_the_marginals_on_every_family():
@@ -25,7 +25,9 @@ def test_the_gradient_is_the_marginals_on_every_family():
 @pytest.mark.parametrize("scale", [1, 1e-35, 1e32])
 def test_the_gradient_in_the_weights_is_marginals_over_weights(scale, rng):
     weights = jnp.asarray(scale * rng.uniform(0.1, 1, (6, 6)))
-    assert_allclose(jax.grad(jaxperm.log_permanent)(weights) * weights, jaxperm.marginals(weights), rtol=1e-4)
+    assert_allclose(
+        jax.grad(jaxperm.log_permanent)(weights) * weights, jaxperm.marginals(weights, method="bethe"), rtol=1e-4
+    )
 
 
 def packed(function, from_logits, n, m):
@@ -108,7 +110,7 @@ def test_weights_have_finite_derivatives_on_every_family(responses):
     weights = np.exp(np.clip(logits, -np.inf, 80))
     assert np.isfinite(jax.grad(lambda w: jaxperm.log_permanent(w).sum())(weights)).all()
     mild = np.where(logits < -20, 0, np.minimum(weights, 1e4))
-    assert np.isfinite(jax.grad(lambda w: jnp.vdot(jaxperm.marginals(w), direction))(mild)).all()
+    assert np.isfinite(jax.grad(lambda w: jnp.vdot(jaxperm.marginals(w, method="bethe"), direction))(mild)).all()
 
 
 def test_memory_does_not_depend_on_the_number_of_sweeps():

@@ -21,7 +21,7 @@ def pull_back(is_listed, logits, cotangent, options):
     def layer(x):
         shape = x.shape[1:]
         x = Sparse(x.reshape(len(x), -1), *np.divmod(np.arange(x[0].size), shape[1]), shape) if is_listed else x
-        return jaxperm.marginals(x, from_logits=True, **options).reshape(logits.shape)
+        return jaxperm.marginals(x, from_logits=True, method="bethe", **options).reshape(logits.shape)
 
     return jax.vjp(layer, logits)[1](cotangent)[0]
 
@@ -70,7 +70,9 @@ def test_a_linear_solve_that_fails_gives_nan(monkeypatch, rng):
     monkeypatch.setattr(linear_response, "_MAX_CG_STEPS", 1)
     logits = rng.normal(size=(2, 67)).astype(np.float32)  # a shape of its own, so that no cached program serves
     cotangent = np.stack([logits[1], np.zeros(67, np.float32)])
-    _, pull = jax.vjp(lambda x: jaxperm.marginals(Sparse(x, *path(67), (34, 34)), from_logits=True, **WEAK), logits)
+    _, pull = jax.vjp(
+        lambda x: jaxperm.marginals(Sparse(x, *path(67), (34, 34)), from_logits=True, method="bethe", **WEAK), logits
+    )
     failed, untouched = pull(cotangent)[0]
     assert np.isnan(failed).all() and not untouched.any()
 

@@ -13,7 +13,7 @@ import jaxperm
 from jaxperm import Sparse
 from tests import reference
 
-log_marginals = functools.partial(jaxperm.log_marginals, from_logits=True)
+log_marginals = functools.partial(jaxperm.log_marginals, from_logits=True, method="bethe")
 SOFT = {"from_logits": True, "fraction": 0.8}
 FREE = {"from_logits": True, "unmatched_rows": 0.0, "unmatched_cols": 0.0}
 
@@ -128,7 +128,7 @@ def test_logarithms_and_their_gradient_are_exact_on_a_path_beside_a_hard_cycle(r
         return np.array([path_log_marginals(row[:59]) for row in x])
 
     def run(x):
-        return jaxperm.log_marginals(Sparse(x, rows, cols, (32, 32)), **FREE).pairs[:, :59]
+        return jaxperm.log_marginals(Sparse(x, rows, cols, (32, 32)), method="bethe", **FREE).pairs[:, :59]
 
     got, slope = jax.jvp(run, (np.float32(values),), (np.float32(direction),))
     assert_allclose(got, truth(values), atol=0.02)

@@ -21,9 +21,9 @@ LEAST = np.finfo(np.float32).min
 def probabilities(x, y, is_exact):
     """All that a constant along a line must leave alone."""
     options = METHODS[is_exact]
-    own, other = Matching(x, **options), Matching(y, **options)
-    loss, gradient = jax.value_and_grad(lambda x: jaxperm.matching_loss(x, np.arange(6), **options))(x)
-    logs = jaxperm.log_marginals(x, from_logits=True, **options).pairs
+    own, other = Matching(x, method="bethe", **options), Matching(y, method="bethe", **options)
+    loss, gradient = jax.value_and_grad(lambda x: jaxperm.matching_loss(x, np.arange(6), method="bethe", **options))(x)
+    logs = jaxperm.log_marginals(x, from_logits=True, method="bethe", **options).pairs
     return own.marginals(), jnp.exp(logs), gradient, loss, own.kl_divergence(other), own.entropy()
 
 
@@ -56,7 +56,7 @@ def test_a_constant_along_the_matched_side_of_a_rectangle_changes_no_probability
     plain[line] = 0
     moved, assignment = plain.copy(), np.array([0, 1, 2, 3, -1, -1][: shape[0]])
     moved[line] = 1e8
-    assert_allclose(*(jaxperm.matching_loss(x, assignment) for x in (moved, plain)), atol=1e-3)
+    assert_allclose(*(jaxperm.matching_loss(x, assignment, method="bethe") for x in (moved, plain)), atol=1e-3)
 
 
 def test_a_value_beyond_the_range_stays_at_its_end():

@@ -221,12 +221,18 @@ def test_a_matrix_beyond_the_cache_matches_the_closed_form(n, m, rng):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("fraction", [1.0, 0.8])
-def test_float64_converges_between_points_on_a_line(fraction, rng, x64):
-    x, noise = rng.normal(size=(2, 40, 30))
-    sigmas = np.geomspace(0.04, 0.7, 40)[:, None, None]
-    logits = -((x[:, :, None] - (x + 0.2 * noise)[:, None]) ** 2) / (2 * sigmas**2)
-    solution = jaxperm.solve(logits, from_logits=True, fraction=fraction)
-    assert solution.converged.all()
+@pytest.mark.parametrize("dimension, scale", [(1, 1e-4), (2, 1e-3)])
+def test_float64_ends_within_float32s_tolerance_between_points(fraction, dimension, scale, rng, x64):
+    x, y = rng.random((2, 6, 60, dimension))
+    logits = -((x[:, :, None] - y[:, None]) ** 2).sum(-1) / scale
+    assert jaxperm.solve(logits, from_logits=True, fraction=fraction).residual.max() < 1e-4
+
+
+@pytest.mark.slow
+def test_the_default_limit_has_room_for_300_points_on_a_line(rng):
+    x, y = rng.random((2, 300))
+    solution = jaxperm.solve(np.float32(-((x[:, None] - y) ** 2) / 1e-6), from_logits=True)
+    assert solution.converged and solution.iterations > 5000
 
 
 @pytest.mark.slow

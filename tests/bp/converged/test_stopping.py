@@ -31,7 +31,7 @@ def test_no_rule_makes_an_impossible_matrix_look_solved(accepts_anything, patch,
     @with_default_settings
     def solve(logits):
         arguments = check_arguments(logits, True)
-        return choose_solver(arguments, max_iter=np.array([99, 99, 99, 1])).value(arguments.problem())
+        return choose_solver(arguments, max_iter=np.array([99, 99, 99, 1]))[0].value(arguments.problem())
 
     value, ended = solve(logits)
     assert_array_equal(ended, [status.CONVERGED, status.NO_MATCHING, status.INVALID, status.OUT_OF_SWEEPS])

@@ -41,7 +41,7 @@ def test_the_value_and_the_layer_settle_on_ties(rng):
     logits = np.float32(10 * rng.integers(0, 3, (100, 4, 4)))
     value = functools.partial(jaxperm.log_permanent, logits, from_logits=True)
     assert_allclose(value(num_sweeps=256), value(), atol=0.02)
-    layer = functools.partial(jaxperm.marginals, logits, from_logits=True)
+    layer = functools.partial(jaxperm.marginals, logits, from_logits=True, method="bethe")
     assert_allclose(layer(num_sweeps=256), layer(num_sweeps=257), atol=0.01)
 
 
@@ -86,6 +86,6 @@ def test_masked_lines_and_forbidden_pairs_do_not_disturb_the_schedule(fill, rng)
 @pytest.mark.slow
 def test_many_annealed_sweeps_give_the_converged_loss_on_every_family():
     costs = -0.01 * reference.every_family(6, 6)
-    expected = np.asarray(jaxperm.set_loss(costs, 0.01))
+    expected = np.asarray(jaxperm.set_loss(costs, 0.01, method="bethe"))
     kept = np.abs(expected) < 1e6
     assert_allclose(swept(costs, 300)[0][kept], expected[kept], rtol=1e-5, atol=1e-3)

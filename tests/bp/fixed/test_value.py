@@ -17,7 +17,7 @@ from tests import reference
 pytestmark = pytest.mark.slow
 
 value = functools.partial(jaxperm.log_permanent, from_logits=True)
-beliefs = functools.partial(jaxperm.marginals, from_logits=True)
+beliefs = functools.partial(jaxperm.marginals, from_logits=True, method="bethe")
 FORMS = [
     {},
     {"fraction": 0.8, "col_mask": np.arange(6) < 4},
@@ -107,7 +107,9 @@ def test_only_an_empty_line_or_a_bad_entry_leaves_the_finite_numbers():
 
 def test_the_likelihood_ignores_a_dummy_column_and_is_never_negative(rng):
     logits = np.float32(5 * rng.normal(size=(50, 6, 6)) * (np.arange(6) < 5))
-    loss = functools.partial(jaxperm.matching_loss, assignment=jaxperm.Matching(logits).mode(), num_sweeps=200)
+    loss = functools.partial(
+        jaxperm.matching_loss, assignment=jaxperm.Matching(logits).mode(), num_sweeps=200, method="bethe"
+    )
     assert_allclose(loss(logits + np.float32(1e9 * (np.arange(6) == 5))), loss(logits), atol=5e-3)
     assert loss(logits).min() >= 0
 
@@ -148,7 +150,9 @@ def test_a_stack_in_tiles_gives_what_each_matrix_does_alone(shape, rng):
 
 def test_second_derivatives_in_the_temperature_reach_the_converged_ones(rng):
     def along(**options):
-        both = jax.value_and_grad(functools.partial(jaxperm.set_loss, unmatched_rows=0.4, **options), (0, 1))
+        both = jax.value_and_grad(
+            functools.partial(jaxperm.set_loss, unmatched_rows=0.4, method="bethe", **options), (0, 1)
+        )
         return jnp.hstack([x.ravel() for x in jax.tree.leaves(jax.jvp(both, (costs, 0.3), (direction, 1.0))[1])])
 
     costs, direction = np.float32(rng.random((2, 5, 4)))
