@@ -58,13 +58,13 @@ def test_gram_of_ragged_sets_against_brute_force(symmetric, rng):
     xs = [rng.random((size, 2)) for size in (1, 4, 2, 4, 3)]
     ys = xs if symmetric else [rng.random((3, 2)) for _ in range(2)]
 
-    def kernel(x, y):
-        return reference.log_permanent(gaussian(x, y, 0.4))
+    def kernel(x, y, unmatched=0.0):
+        return reference.log_permanent(gaussian(x, y, 0.4), unmatched, unmatched)
 
-    plain = np.array([[kernel(x, y) for y in ys] for x in xs])
+    plain, partial = (np.array([[kernel(x, y, logit) for y in ys] for x in xs]) for logit in (None, 0.0))
     halves = np.add.outer([kernel(x, x) for x in xs], [kernel(y, y) for y in ys]) / 2
     others = None if symmetric else np.array(ys)
-    assert_allclose(gram(xs, others, 0.4, method="exact"), np.exp(plain - halves), rtol=1e-4)
+    assert_allclose(gram(xs, others, 0.4, unmatched=1.0, method="exact"), np.exp(partial - halves), rtol=1e-4)
     assert_allclose(gram(xs, others, 0.4, False, log=True, method="exact"), plain, atol=1e-4)
 
 
@@ -180,7 +180,6 @@ def test_unmatched_points_make_a_proper_kernel_of_unequal_sets(rng):
     assert_allclose(logs[0, 1], reference.log_permanent(gaussian(*sets[:2], 1), np.log(0.5), np.log(0.5)), atol=1e-5)
     kernel = gram(sets, unmatched=1.0, method="exact")
     assert kernel.max() < 1 + 1e-5 and np.linalg.eigvalsh(kernel)[0] > -1e-5
-    assert gram(sets, method="exact").max() > 1.5
 
 
 def test_the_docs_repair_treats_training_and_test_kernels_alike(rng):

@@ -37,9 +37,9 @@ def test_matching_loss_is_the_negative_log_likelihood(rng):
 
 def test_bethe_loss_vanishes_on_a_clear_assignment_and_the_exact_one_does_not():
     logits = 3 * np.eye(4)
-    loss, gradient = jax.value_and_grad(matching_loss)(logits, np.arange(4))
+    loss, gradient = jax.value_and_grad(matching_loss)(logits, np.arange(4), method="bethe")
     assert 0 <= loss < 1e-5 and np.abs(gradient).max() < 1e-5
-    assert matching_loss(logits, np.arange(4), method="exact") > 1e-2
+    assert matching_loss(logits, np.arange(4)) > 1e-2
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -107,9 +107,9 @@ def test_set_loss_refuses_bad_input():
         ({"method": "exact"}, "exact"),
     ]:
         with pytest.raises(ValueError, match=f"num_sweeps.*{message}"):
-            set_loss(np.ones((2, 2)), num_sweeps=4, **option)
+            set_loss(np.ones((2, 2)), num_sweeps=4, **{"temperature": 1.0} | option)
     with pytest.raises(ValueError, match=r"costs\[0, 1\] is -inf"):
-        set_loss([[1, -np.inf], [1, 1]])
+        set_loss([[1, -np.inf], [1, 1]], 1.0)
     assert np.isnan(jax.jit(set_loss)(np.ones((2, 2)), -1.0))
 
 

@@ -100,7 +100,7 @@ def test_the_divergences_gradients_match_differences(rng):
 )
 def test_unlike_distributions_have_no_divergence(name, other):
     with pytest.raises(ValueError, match=name):
-        Matching(np.zeros((2, 2))).kl_divergence(Matching(np.zeros((2, 2)), **other))
+        Matching(np.zeros((2, 2)), "bethe").kl_divergence(Matching(np.zeros((2, 2)), **{"method": "bethe"} | other))
 
 
 def test_the_divergence_from_a_wider_mask_is_the_log_of_its_extra_weight(rng):

@@ -15,9 +15,7 @@ pytestmark = pytest.mark.slow
 @pytest.mark.parametrize("options", [{"fraction": 0.8}, {"num_sweeps": 2}, {"method": "exact"}], ids=str)
 def test_a_gradient_through_tiny_weights_is_finite(options, rng):
     def total(x, make_weights):
-        return (
-            (9 * jaxperm.marginals(make_weights(x), method="bethe", **options) * np.cos(np.arange(6))[None, None]) ** 2
-        ).sum()
+        return ((9 * jaxperm.marginals(make_weights(x), **options) * np.cos(np.arange(6))[None, None]) ** 2).sum()
 
     x = np.float32(60 * rng.normal(size=(400, 6, 6)))
     for make_weights in (jax.nn.softmax, lambda x: 40 * jnp.exp(-(x**2) / 50)):

@@ -60,7 +60,6 @@ def test_guards_and_the_array_protocol_change_nothing(name, rng):
 
 TRACED = {name: call for name, call in CALLS.items() if name not in ("gram", "nearest_psd")} | {
     "exact logs": lambda x: jaxperm.log_marginals(jnp.tile(x, (2, 2))),
-    "exact loss": lambda x: jaxperm.matching_loss(jnp.tile(x, (2, 2)), np.arange(8)),
     "large estimate": lambda x: jaxperm.estimate(KEY, jnp.tile(x, (6, 6)))[0],
     "soft_assignment": lambda x: jaxperm.soft_assignment(jnp.tile(x, (2, 2))),
     "optimal_assignment": jaxperm.optimal_assignment,

@@ -87,7 +87,7 @@ def test_shard_map_needs_no_collective(name):
     ],
 )
 def test_a_layer_of_fixed_cost_keeps_a_sharded_batch_local(options, shape, spec, kind, rng):
-    step = jax.jit(jax.grad(lambda x: (jaxperm.marginals(x, from_logits=True, method="bethe", **options) ** 2).sum()))
+    step = jax.jit(jax.grad(lambda x: (jaxperm.marginals(x, from_logits=True, **options) ** 2).sum()))
     logits, mesh = np.float32(rng.normal(size=shape)), mesh_of(kind)
     sharded = jax.device_put(logits, NamedSharding(mesh, spec))
     with jax.set_mesh(mesh) if kind == AxisType.Explicit else contextlib.nullcontext():
@@ -101,9 +101,7 @@ def test_a_layer_of_fixed_cost_keeps_a_sharded_batch_local(options, shape, spec,
 def test_a_loss_of_fixed_cost_keeps_a_sharded_batch_local(options, shape, kind, rng):
     def losses(x):
         assignment = np.where(np.arange(shape[1]) < shape[2], np.arange(shape[1]), -1)
-        return jaxperm.set_loss(x, 0.5, method="bethe", **options) + jaxperm.matching_loss(
-            x, assignment, method="bethe", **options
-        )
+        return jaxperm.set_loss(x, 0.5, **options) + jaxperm.matching_loss(x, assignment, **options)
 
     step = jax.jit(lambda x: (losses(x), jax.grad(lambda x: losses(x).sum())(x)))
     costs, mesh = np.float32(rng.random(shape)), mesh_of(kind)

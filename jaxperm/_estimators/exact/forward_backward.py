@@ -26,6 +26,7 @@ from jaxperm._runtime.trees import map_arrays
 
 # The tables of a partial matching only shrink, so they start high.
 _HEADROOM = 2.0**50
+_MAX_FACTORS = 13
 
 
 class Tables(NamedTuple):
@@ -86,8 +87,17 @@ def _forward(ring: Semiring, edges: Edges, first_entry: float) -> Tables:
 
     empty_set = jnp.where(sets == 0, first_entry, jnp.full_like(edges.rows[0], ring.zero))
     last, before = lax.scan(step, empty_set, _choices(edges))
-    by_row = [jnp.where((sets >> row) & 1 == 1, ring.one, edges.rows[row]) for row in range(n)]
-    return Tables(before, last, functools.reduce(ring.times, by_row))
+    return Tables(before, last, _unused(ring, edges.rows))
+
+
+def _unused(ring: Semiring, unmatched: Array) -> Array:
+    """For each set, the product over the other rows. XLA may store each factor, so a long table is built in halves."""
+    n, *batch = unmatched.shape
+    if n > _MAX_FACTORS:
+        low, high = _unused(ring, unmatched[: n // 2]), _unused(ring, unmatched[n // 2 :])
+        return ring.times(high[:, None], low).reshape(2**n, *batch)
+    sets = lax.broadcasted_iota(jnp.int32, (2**n, *batch), 0)
+    return functools.reduce(ring.times, [jnp.where(sets & 1 << row, ring.one, unmatched[row]) for row in range(n)])
 
 
 def _cofactors(ring: Semiring, edges: Edges, tables: Tables) -> Edges:

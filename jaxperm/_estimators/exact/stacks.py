@@ -10,6 +10,7 @@ from jax import Array
 from jaxperm._assignment.reduction import reduce_by_duals
 from jaxperm._estimators.exact import tiles, tiny
 from jaxperm._estimators.exact.semirings import NEVER
+from jaxperm._estimators.exact.subsets import log_of_total
 from jaxperm._estimators.scaling import Scaled, scale_by_duals
 from jaxperm._problem.arithmetic import safe_unit
 from jaxperm._problem.arrays import is_known_false
@@ -54,7 +55,7 @@ def log_marginals(problem: Problem) -> Edges:
     _, gradient = _value_and_gradient(None, map_arrays(jnp.exp, logits))
 
     is_lost = map_arrays(lambda logit, x: (logit > NEVER) & (x < _LEAST_GRADIENT), logits, gradient)
-    logs = map_arrays(lambda logit, x: logit + jnp.log(jnp.maximum(x, _LEAST_GRADIENT)), logits, gradient)
+    logs = map_arrays(lambda logit, x: logit + log_of_total(jnp.maximum(x, _LEAST_GRADIENT)), logits, gradient)
     needs_logs = problem.total(is_lost) > 0
     if not is_known_false(needs_logs):
         in_logs = _log_marginals(None, logits, needs_logs)

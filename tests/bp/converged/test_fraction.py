@@ -85,7 +85,10 @@ def test_near_duplicates_are_nearly_a_coin_toss():
 
 
 @pytest.mark.parametrize("fraction", [-0.1, 1.1, np.nan])
-@pytest.mark.parametrize("function", [jaxperm.solve, jaxperm.log_marginals, jaxperm.Matching, jaxperm.set_loss])
+@pytest.mark.parametrize(
+    "function",
+    [jaxperm.solve, jaxperm.log_marginals, jaxperm.Matching, functools.partial(jaxperm.set_loss, temperature=1.0)],
+)
 def test_a_fraction_out_of_range_is_named(function, fraction):
     with pytest.raises(ValueError, match=r"fraction.*between 0"):
         function(np.ones((2, 2)), fraction=fraction)
@@ -124,8 +127,8 @@ def test_two_close_tracks_are_as_the_readme_says():
 
 
 @pytest.mark.slow
-def test_a_stall_at_fraction_0_suggests_another_method(rng):
-    with pytest.warns(jaxperm.ConvergenceWarning, match='fraction near 0, raise that.*method="exact"'):
+def test_a_stall_at_fraction_0_suggests_a_larger_one(rng):
+    with pytest.warns(jaxperm.ConvergenceWarning, match="fraction near 0, raise that"):
         jaxperm.marginals(10 * rng.normal(size=(4, 4)), from_logits=True, fraction=0.0, max_iter=8)
 
 

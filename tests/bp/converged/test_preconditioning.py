@@ -21,9 +21,9 @@ LEAST = np.finfo(np.float32).min
 def probabilities(x, y, is_exact):
     """All that a constant along a line must leave alone."""
     options = METHODS[is_exact]
-    own, other = Matching(x, method="bethe", **options), Matching(y, method="bethe", **options)
-    loss, gradient = jax.value_and_grad(lambda x: jaxperm.matching_loss(x, np.arange(6), method="bethe", **options))(x)
-    logs = jaxperm.log_marginals(x, from_logits=True, method="bethe", **options).pairs
+    own, other = Matching(x, **options), Matching(y, **options)
+    loss, gradient = jax.value_and_grad(lambda x: jaxperm.matching_loss(x, np.arange(6), **options))(x)
+    logs = jaxperm.log_marginals(x, from_logits=True, **options).pairs
     return own.marginals(), jnp.exp(logs), gradient, loss, own.kl_divergence(other), own.entropy()
 
 

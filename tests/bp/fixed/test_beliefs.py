@@ -180,4 +180,4 @@ def test_it_exports_for_any_batch_with_no_loop_or_branch(rng):
 )
 def test_an_option_that_it_would_ignore_raises(option):
     with pytest.raises(ValueError, match=next(iter(option))):
-        jaxperm.marginals(np.ones((2, 2)), method="bethe", **{"num_sweeps": 2} | option)
+        jaxperm.marginals(np.ones((2, 2)), **{"num_sweeps": 2} | option)
