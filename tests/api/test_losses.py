@@ -139,9 +139,11 @@ def test_set_loss_recovers_a_rotation_from_shuffled_points(rng):
 
 
 def test_training_through_marginals_reaches_a_target(rng):
-    target = marginals(rng.uniform(0.3, 1, (5, 5)))
-    logits = train(lambda x: ((marginals(x, from_logits=True) - target) ** 2).sum(), jnp.zeros((5, 5)), 0.1, 150)
-    assert_allclose(marginals(logits, from_logits=True), target, atol=2e-3)
+    target = marginals(rng.uniform(0.3, 1, (5, 5)), method="bethe")
+    logits = train(
+        lambda x: ((marginals(x, from_logits=True, method="bethe") - target) ** 2).sum(), jnp.zeros((5, 5)), 0.1, 150
+    )
+    assert_allclose(marginals(logits, from_logits=True, method="bethe"), target, atol=2e-3)
 
 
 @pytest.mark.parametrize("constant", [1e3, 1e6, 1e9, 1e30])
@@ -156,12 +158,12 @@ def test_a_constant_in_dummy_lines_changes_no_real_match(constant, transposed, r
     assert_allclose(turn(cold_gradient(turn(costs)))[:, :3], expected, atol=1e-3)
 
 
-cold_gradient = jax.jit(jax.grad(lambda costs: set_loss(costs, 1e-3)))
+cold_gradient = jax.jit(jax.grad(lambda costs: set_loss(costs, 1e-3, method="bethe")))
 
 
 def test_set_loss_is_finite_where_cost_over_temperature_overflows():
     costs = 1e36 * (np.arange(36.0).reshape(6, 6) % 7 + 1)
-    assert_allclose(set_loss(costs, 1e-3), costs[linear_sum_assignment(costs)].sum(), rtol=1e-6)
+    assert_allclose(set_loss(costs, 1e-3, method="bethe"), costs[linear_sum_assignment(costs)].sum(), rtol=1e-6)
     assert_allclose(cold_gradient(costs), costs == 1e36, atol=1e-3)
 
 
