@@ -24,13 +24,16 @@ def while_loop(
     )
 
 
-def repeat(count: int, step: Callable[[Array, Tree], Tree], start: Tree, *, reads: object) -> Tree:
-    """`step(index, state)` a fixed number of times."""
+def repeat(count: int | Array, step: Callable[[Array, Tree], Tree], start: Tree, *, reads: object) -> Tree:
+    """`step(index, state)` a number of times. If that number is an array, an accelerator waits as in `while_loop`."""
 
     def body(carry: tuple[Array, Tree], _: None) -> tuple[tuple[Array, Tree], None]:
         index, state = carry
         return (index + 1, varying_like(step(index, state), reads)), None
 
+    if isinstance(count, Array):
+        first = jnp.int32(0), start
+        return while_loop(lambda x: x[0] < count, lambda x: body(x, None)[0], first, reads=(reads, count))[1]
     if count == 0:  # which `scan` refuses under `disable_jit`
         return start
     (_, last), _ = lax.scan(body, (jnp.int32(0), varying_like(start, reads)), length=count)

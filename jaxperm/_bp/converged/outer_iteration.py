@@ -18,7 +18,7 @@ from jaxperm._bp.converged.acceleration import AndersonHistory, anderson_step, n
 from jaxperm._bp.shared.messages import Graph, Incoming, damp, outgoing_messages, sweep, weighted_messages
 from jaxperm._problem.layouts import Layout, line_max
 from jaxperm._problem.problem import COLS, ROWS, Edges
-from jaxperm._runtime.loops import repeat, while_loop
+from jaxperm._runtime.loops import repeat
 from jaxperm._runtime.platforms import MAX_SIDE_BY_SIDE, is_large_and_alone
 
 # These were chosen on the families of benchmarks/families.py.
@@ -73,16 +73,14 @@ def run_sweeps(
         share = share_of_new * has_sweeps_left.astype(old.dtype)
         return damp(old, share * new + (1 - share) * old, damping)
 
-    reads = graph, damping, count, age
-    if not is_large_and_alone(terms, count):
-        terms = repeat(SWEEPS_PER_ITERATION - 1, update, terms, reads=reads)
-    else:  # it leaves out the sweeps that it does not need
-        start = jnp.int32(0), terms
-        _, terms = while_loop(lambda x: x[0] + 1 < count, lambda x: (x[0] + 1, update(*x)), start, reads=reads)
-    return sweep(graph, terms)
+    # A large matrix leaves out the sweeps that it does not need.
+    updates = count - 1 if is_large_and_alone(terms, count) else SWEEPS_PER_ITERATION - 1
+    return sweep(graph, repeat(updates, update, terms, reads=(graph, damping, count, age)))
 
 
-def next_iterate(graph: Graph, rows: Incoming, cols: Incoming, last: Iterate, age: Array, stops: Array) -> Iterate:
+def next_iterate(
+    graph: Graph, rows: Incoming, cols: Incoming, last: Iterate, age: Array, stops: Array, has_jumped: Array | bool
+) -> Iterate:
     """From the last sweep, with acceleration. `age` counts the outer iterations since the messages were set.
 
     A matrix that `stops` gets the messages that this sweep began with, so that reading out can repeat it.
@@ -91,7 +89,7 @@ def next_iterate(graph: Graph, rows: Incoming, cols: Incoming, last: Iterate, ag
     messages = jnp.log(jnp.where(stops, _received_messages(graph, rows), outgoing_messages(graph, cols, COLS)))
     if layout.counts is not None:
         messages += layout.broadcast(jnp.where(stops, 0, newton_step(graph, rows, cols, age)), COLS)
-    is_on = (age > 0) & ~stops
+    is_on = (age > 0) & ~(stops | has_jumped)  # Anderson would extrapolate a jump of `newton_trials.py`
 
     # The size of a column's messages moves into its shift.
     moved = jnp.where(stops, 0, jnp.round(jnp.log(cols.normaliser)))

@@ -14,6 +14,7 @@ from jaxperm._assignment.max_weight import match_tile
 from jaxperm._bp.converged import free_energy, residuals, stopping
 from jaxperm._bp.converged.acceleration import AndersonHistory
 from jaxperm._bp.converged.config import Config
+from jaxperm._bp.converged.newton_trials import Trial, first_trial, run_trial
 from jaxperm._bp.converged.outer_iteration import (
     SWEEPS_PER_ITERATION,
     Iterate,
@@ -70,6 +71,7 @@ class Progress(NamedTuple):
     sweeps: Array  # (batch,)
     residual: Array  # (batch,)
     status: Array  # (batch,) `PENDING` while it waits for `precondition_by_matching`
+    trial: Trial | None  # of Newton's step, for an accelerated dense matrix in float64
 
 
 class State(NamedTuple):
@@ -105,7 +107,9 @@ def empty_state(task: Task) -> State:
 
     is_huge = task.problem.pattern is None and not batch and edges.pairs.size > _MAX_ACCELERATED_ENTRIES
     iterate = Iterate(edges.pairs, cols, None if is_huge else AndersonHistory(edges.pairs, edges.pairs))
-    return State(preconditioned, Progress(iterate, integers, integers, reals, integers), integers > 0)
+    has_trials = reals.dtype == jnp.float64 and task.problem.pattern is None and not is_huge
+    trial = first_trial(iterate, integers) if has_trials else None
+    return State(preconditioned, Progress(iterate, integers, integers, reals, integers, trial), integers > 0)
 
 
 def _initialise(task: Task, is_occupied: Array, old: State) -> State:
@@ -118,7 +122,8 @@ def _initialise(task: Task, is_occupied: Array, old: State) -> State:
     status = jnp.where(needs_matching(layout, preconditioned), PENDING, ITERATING).astype(jnp.int32)
     status = jnp.where(is_occupied & is_valid, status, INVALID)
     age = jnp.full_like(status, 0 if task.config.init is None else -1)
-    progress = Progress(iterate, age, task.sweeps_spent, old.progress.residual, status)
+    trial = old.progress.trial and first_trial(iterate, age)
+    progress = Progress(iterate, age, task.sweeps_spent, old.progress.residual, status, trial)
     return State(preconditioned, progress, jnp.zeros_like(is_occupied))
 
 
@@ -161,7 +166,8 @@ def _match(task: Task, keep_negligible: bool, state: State) -> State:
     iterate = _warm_or_cold(carried, is_promising=(last.age < 0) | (last.sweeps >= _PATIENCE))
 
     status = jnp.where(preconditioned.offset > -jnp.inf, ITERATING, NO_MATCHING).astype(jnp.int32)
-    progress = last._replace(iterate=iterate, age=jnp.minimum(last.age, 0), status=status)
+    trial = last.trial and first_trial(iterate, last.age)
+    progress = last._replace(iterate=iterate, age=jnp.minimum(last.age, 0), status=status, trial=trial)
     return select(waits, State(preconditioned, progress, waits), state)
 
 
@@ -194,14 +200,23 @@ def _outer_iteration(constants: _Constants, last: Progress) -> Progress:
     residual = residuals.residual(graph, rows, cols)
     sweeps = last.sweeps + count
     has_matching = problem.pattern is not None or problem.counts is not None  # `needs_matching` has seen to that
-    status = stopping.status_after(stopping.SweepState(graph, rows, cols, residual, sweeps), config, has_matching)
+    state = stopping.SweepState(graph, rows, cols, residual, sweeps)
+    status = stopping.status_after(state, config, has_matching)
     stops = status != ITERATING
-    iterate = next_iterate(graph, rows, cols, last.iterate, last.age, stops)
+    trial, age = last.trial, last.age + 1
+    has_jumped = trial is not None and trial.has_jumped(last.age)
+    iterate = next_iterate(graph, rows, cols, last.iterate, last.age, stops, has_jumped)
 
-    status = jnp.where(_has_stalled(layout, residual, sweeps) & ~is_matched & ~stops, PENDING, status)
+    has_stalled = _has_stalled(layout, residual, sweeps) & ~is_matched & ~stops
+    if trial is not None:
+        has_stalled &= ~trial.is_under_way(last.age)
+        goes_on = _is_iterating(last) & ~stops & ~has_stalled
+        trial, iterate, undone = run_trial(trial, state, iterate, last.age, goes_on, config.max_iter)
+        age, sweeps = age - undone, sweeps - undone * SWEEPS_PER_ITERATION
+    status = jnp.where(has_stalled, PENDING, status)
     # A matrix that is not iterating never reads its history again, which spares selecting that.
     unchanged = last._replace(iterate=last.iterate._replace(history=iterate.history))
-    return select(_is_iterating(last), Progress(iterate, last.age + 1, sweeps, residual, status), unchanged)
+    return select(_is_iterating(last), Progress(iterate, age, sweeps, residual, status, trial), unchanged)
 
 
 def _most_sweeps(last: Progress, config: Config) -> Array:

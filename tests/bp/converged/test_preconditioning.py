@@ -56,7 +56,7 @@ def test_a_constant_along_the_matched_side_of_a_rectangle_changes_no_probability
     plain[line] = 0
     moved, assignment = plain.copy(), np.array([0, 1, 2, 3, -1, -1][: shape[0]])
     moved[line] = 1e8
-    assert_allclose(*(jaxperm.matching_loss(x, assignment) for x in (moved, plain)), atol=1e-3)
+    assert_allclose(*(jaxperm.matching_loss(x, assignment, method="bethe") for x in (moved, plain)), atol=1e-3)
 
 
 def test_a_value_beyond_the_range_stays_at_its_end():

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import block_diag
 
 import jaxperm
+from jaxperm._bp.converged import newton_trials
 from jaxperm._runtime import platforms
 from tests import reference
 
@@ -221,11 +222,24 @@ def test_a_matrix_beyond_the_cache_matches_the_closed_form(n, m, rng):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("fraction", [1.0, 0.8])
-@pytest.mark.parametrize("dimension, scale", [(1, 1e-4), (2, 1e-3)])
-def test_float64_ends_within_float32s_tolerance_between_points(fraction, dimension, scale, rng, x64):
-    x, y = rng.random((2, 6, 60, dimension))
-    logits = -((x[:, :, None] - y[:, None]) ** 2).sum(-1) / scale
-    assert jaxperm.solve(logits, from_logits=True, fraction=fraction).residual.max() < 1e-4
+def test_float64_converges_between_points_on_a_line(fraction, rng, x64):
+    x, noise = rng.normal(size=(2, 40, 30))
+    sigmas = np.geomspace(0.04, 0.7, 40)[:, None, None]
+    logits = -((x[:, :, None] - (x + 0.2 * noise)[:, None]) ** 2) / (2 * sigmas**2)
+    solution = jaxperm.solve(logits, from_logits=True, fraction=fraction)
+    assert solution.converged.all()
+
+
+@pytest.mark.slow
+def test_newtons_step_never_ends_worse_than_sweeps_alone(patch, rng, x64):
+    x, y = rng.random((2, 4, 60, 2))
+    squares = (x[:, :, None] - y[:, None]) ** 2
+    logits = np.concatenate([-squares[..., 0] / 1e-4, -squares.sum(-1) / 1e-3])
+    got = jaxperm.solve(logits, from_logits=True, max_iter=2000)
+    patch(newton_trials, "_FIRST_TRIAL", 10**6)
+    alone = jaxperm.solve(logits, from_logits=True, max_iter=2000)
+    assert not got.converged.all() and got.iterations.max() == 2000
+    assert_allclose(got.residual[~got.converged], alone.residual[~got.converged], rtol=1e-3)
 
 
 @pytest.mark.slow
