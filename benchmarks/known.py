@@ -1,4 +1,4 @@
-"""Large matrices of logits whose true log-permanent is known."""
+"""Large matrices of logits whose true log-permanent or marginals are known."""
 
 from fractions import Fraction
 
@@ -21,6 +21,16 @@ def board(side: int) -> tuple[jaxperm.Sparse, float]:
     touch = np.abs(black[:, None] - white).sum(-1) == 1
     terms = 4 * np.cos(np.pi * np.arange(1, side // 2 + 1) / (side + 1)) ** 2
     return listed(np.where(touch, 0.0, -np.inf)), float(np.log(terms[:, None] + terms).sum())
+
+
+def honeycomb(side: int) -> tuple[np.ndarray, np.ndarray]:
+    """The logits and the marginals of a hexagon of hexagons. By Kasteleyn, the marginals are A ∘ inv(A)ᵀ."""
+    cells = np.argwhere(np.ones((2 * side, 2 * side))) - side
+    # Each cell of a skewed grid has two triangles. Those within the hexagon are the rows and the columns.
+    up, down = (cells[(-side <= cells.sum(1) + k) & (cells.sum(1) + k < side)] for k in (0, 1))
+    steps = up[:, None] - down
+    adjacency = (steps >= 0).all(-1) & (steps.sum(-1) <= 1)
+    return np.where(adjacency, 0, -np.inf).astype(np.float32), np.abs(adjacency * np.linalg.inv(adjacency).T)
 
 
 def borchardt(n: int) -> tuple[np.ndarray, float]:

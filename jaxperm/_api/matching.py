@@ -214,15 +214,17 @@ class Matching:
         return ranking.mode(self._arguments)
 
     @with_default_settings
-    def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
-        """Random assignments.
+    def sample(self, key: Array, sample_shape: int | Sequence[int] = (), *, num_steps: int | None = None) -> Array:
+        """Independent random assignments from the true distribution, whatever the fraction.
 
-        The draws are exact with `method="exact"`. Otherwise each comes from its own run of the particle filter of
-        `log_permanent_sampled`, with 64 particles. That approximates the true distribution, not Bethe's.
+        The exact method draws them directly. Otherwise each is the end of its own Markov chain, which starts at the
+        mode and flips cycles of pairs. A step costs O(n log n), and a sparse matrix stays sparse.
 
         Args:
             key: one random key, which serves the whole batch.
             sample_shape: how many draws to make for each matrix, as a number or a shape. It is static under `jit`.
+            num_steps: the length of each chain, static under `jit`. The default is 32 √k, where k is the number of
+                rows in the largest block that allowed pairs connect.
 
         Returns:
             `(*sample_shape, ..., n)` valid assignments. All -1 where there is no matching.
@@ -230,8 +232,9 @@ class Matching:
         shape = tuple(map(operator.index, np.atleast_1d(sample_shape)))
         if min(shape, default=0) < 0:
             raise ValueError(f"sample_shape must not be negative, got {shape}")
-        self._arguments.require_dense("Matching.sample", "mode, marginals, log_prob and entropy stay sparse")
-        assignments = _sample(arrays.as_key(key), self._solver(), self._arguments, shape)
+        if num_steps is not None:
+            num_steps = arrays.as_count("num_steps", num_steps, 1, 2**24)
+        assignments = _sample(arrays.as_key(key), self._solver(), self._arguments, shape, num_steps)
         warn_if_unassigned(self._arguments, assignments)
         return assignments
 
@@ -301,13 +304,13 @@ def _compute_entropy(solver: Solver, arguments: Arguments) -> tuple[Array, AnyAr
     return entropy, optimum.status
 
 
-@functools.partial(compiled, static_argnames="shape")
-def _sample(key: Array, solver: Solver, arguments: Arguments, shape: tuple[int, ...]) -> Array:
+@functools.partial(compiled, static_argnames=("shape", "num_steps"))
+def _sample(key: Array, solver: Solver, arguments: Arguments, shape: tuple[int, ...], num_steps: int | None) -> Array:
     """`(*shape, ..., n)` assignments."""
     (n, m), batch, count = arguments.shape, arguments.batch_shape, math.prod(shape)
     if 0 in (n, m, count):
         return jnp.full((*shape, *batch, n), UNMATCHED, jnp.int32)
-    assignments = solver.draw(key, jax.lax.stop_gradient(arguments).problem().dense(), count)
+    assignments = solver.draw(key, jax.lax.stop_gradient(arguments).problem(), count, num_steps)
     return jnp.moveaxis(assignments, -2, 0).reshape(*shape, *batch, n)
 
 

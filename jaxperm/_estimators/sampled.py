@@ -1,4 +1,4 @@
-"""An unbiased estimate of the permanent by sequential Monte Carlo, as callers see it. `smc/` has the method."""
+"""An unbiased estimate of the permanent at a fixed effort, as callers see it. `pipeline.py` runs it."""
 
 from __future__ import annotations  # so that `help` shows the aliases by name
 
@@ -6,29 +6,41 @@ import functools
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxperm._estimators.guide import Guide, find_guide
-from jaxperm._estimators.random_estimate import RandomEstimate, estimate_each, with_marginals_as_gradient
+from jaxperm._estimators.estimate.edge_lists import frontier_sum
+from jaxperm._estimators.estimate.frontier import MAX_WIDTH, MIN_WIDTH, TAPE_BYTES
+from jaxperm._estimators.estimate.replicates import MIN_RUNS
+from jaxperm._estimators.guide import Guide
+from jaxperm._estimators.mcmc.chains import Schedule, run_chains, shares_of_edges
+from jaxperm._estimators.pipeline import Estimator, run_estimator
+from jaxperm._estimators.random_estimate import RandomEstimate, estimate_each
 from jaxperm._estimators.smc.marginals import count_edges
 from jaxperm._estimators.smc.pooling import (
-    MAX_PARTICLES,
     MIN_EFFECTIVE_SAMPLES,
-    Tally,
     effective_samples,
+    most_particles,
+    numbers_per_particle,
     sample_permanent,
 )
 from jaxperm._problem.arithmetic import finite_or_zero
-from jaxperm._problem.arrays import as_count, as_key, is_readable
+from jaxperm._problem.arrays import as_count, as_key, is_known_false, is_readable
 from jaxperm._problem.checks import check_arguments
 from jaxperm._problem.diagnostics import first_of, warn
-from jaxperm._problem.problem import Problem
+from jaxperm._problem.problem import Edges, Problem, present
 from jaxperm._problem.sparse import MatrixLike
 from jaxperm._problem.types import ArrayLike
+from jaxperm._runtime.batching import for_each_with_key
 from jaxperm._runtime.compilation import compiled
+from jaxperm._runtime.loops import all_of, only_if, select
 from jaxperm._runtime.settings import with_default_settings
+
+# These were chosen on 1,000 particles in a plane, where the chains take up to twice as long as the filter.
+_SAMPLES_PER_CHAIN = 48
+_MAX_CHAIN_SAMPLES = 1024
 
 
 class Sampled(NamedTuple):
@@ -48,32 +60,57 @@ class Sampled(NamedTuple):
     effective_samples: Array
 
 
-def _sample(tally: Tally | None, num_samples: int, key: Array, problem: Problem) -> RandomEstimate:
-    return _run_filters(tally, num_samples, key, find_guide(problem))
+def _sample(estimator: Estimator, key: Array, problem: Problem, guide: Guide) -> RandomEstimate:
+    """Few effective samples make poor marginals, so Markov chains give those instead."""
+    estimate = _sample_stack(estimator, key, guide)
+    if not estimator.with_marginals:
+        return estimate._replace(marginals=None)
+    is_starved = effective_samples(estimate.standard_error, estimator.samples) < MIN_EFFECTIVE_SAMPLES
+    is_starved &= estimate.standard_error > 0
+    if is_known_false(is_starved):
+        return estimate
+    chains = max(1, min(estimator.samples, _MAX_CHAIN_SAMPLES) // _SAMPLES_PER_CHAIN)
+    return estimate._replace(marginals=_by_chains_where(chains, is_starved, key, guide, present(estimate.marginals)))
 
 
-@functools.partial(compiled, static_argnums=(0, 1))
-def _run_filters(tally: Tally | None, num_samples: int, key: Array, guide: Guide) -> RandomEstimate:
-    n, m = guide.scaled.shape
-    filters = math.ceil(num_samples / MAX_PARTICLES)
-    particles = math.ceil(num_samples / filters)
+@functools.partial(compiled, static_argnums=0)
+def _sample_stack(estimator: Estimator, key: Array, guide: Guide) -> RandomEstimate:
+    scaled = guide.scaled
+    if scaled.pattern is not None:
+        sum_one = functools.partial(frontier_sum, width=estimator.width, max_runs=MIN_RUNS)
+        return estimate_each(sum_one, key, guide, TAPE_BYTES)
+    filters = math.ceil(estimator.samples / most_particles(scaled))
+    particles = math.ceil(estimator.samples / filters)
+    tally = count_edges if estimator.with_marginals else None
     sample_one = functools.partial(sample_permanent, particles=particles, filters=filters, tally=tally)
-    return estimate_each(sample_one, key, guide, n * m + (2 * n + m) * particles)
+    return estimate_each(sample_one, key, guide, math.prod(scaled.shape) + numbers_per_particle(scaled) * particles)
 
 
-_sample_differentiably = with_marginals_as_gradient(
-    functools.partial(_sample, None),
-    functools.partial(_sample, count_edges),
-    "log_permanent_sampled has a first derivative and no second. For a Hessian, differentiate log_permanent or "
-    "log_permanent_exact, or use jax.lax.stop_gradient to hold this gradient constant",
-)
+@functools.partial(compiled, static_argnums=0)
+def _by_chains_where(chains: int, is_wanted: Array, key: Array, guide: Guide, marginals: Edges) -> Edges:
+    """Each chain gives its samples in the second half of its steps."""
+    schedule = Schedule(chains, _SAMPLES_PER_CHAIN, burn_in=0.5, spacing=0.5 / _SAMPLES_PER_CHAIN)
+
+    def replace_one(key: Array, item: tuple[Problem, Edges, Array, Edges]) -> Edges:
+        scaled, beliefs, is_wanted, marginals = item
+
+        def by_chains(marginals: Edges) -> Edges:
+            edges = run_chains(key, scaled, beliefs, schedule).edges
+            shares = shares_of_edges(scaled, edges, jnp.full(len(edges), 1 / len(edges), beliefs.pairs.dtype))
+            return select(is_wanted, shares, marginals)
+
+        return only_if(~all_of(~is_wanted), by_chains, marginals, reads=(item, jax.random.key_data(key)))
+
+    items = guide.scaled, guide.beliefs, is_wanted, marginals
+    return for_each_with_key(replace_one, key, items, is_wanted.shape, schedule.entries(guide.scaled))
 
 
 @functools.partial(compiled, static_argnums=1)
 def _publish(estimate: RandomEstimate, num_samples: int) -> Sampled:
     value, error, _ = estimate
+    has_no_matching = (value == -jnp.inf) & (error == 0)
     rounding = jnp.finfo(value.dtype).eps * jnp.abs(finite_or_zero(lax.stop_gradient(value)))
-    effective = jnp.where(error == 0, 0, effective_samples(error, num_samples))  # 0 without a matching
+    effective = jnp.where(has_no_matching, 0, effective_samples(error, num_samples))
     return Sampled(value, jnp.maximum(error, rounding), effective)
 
 
@@ -92,19 +129,23 @@ def log_permanent_sampled(
 ) -> Sampled:
     """Estimate the true log-permanent of each matrix, with a standard error that falls as 1/√num_samples.
 
-    A particle filter, guided by belief propagation, builds matchings row by row at O(n m) each. The exponential of the
-    value is an unbiased estimate of the permanent for any number of samples. The gradient in the logits is the
-    marginals that the same samples estimate, so a model can be trained on the value, with a new key for each step. The
-    gradient is 0 at a weight of 0, and a second derivative raises.
+    A particle filter, guided by belief propagation, builds matchings row by row at O(n m) each. A sparse matrix goes
+    to the sum over states of `estimate` instead, which is exact on its small blocks. The exponential of the value is an
+    unbiased estimate of the permanent for any number of samples.
+
+    The gradient in the logits estimates the true marginals, so a model can be trained on the value, with a new key for
+    each step. It comes from the same samples, or from Markov chains if too few of those are effective. It is 0 at a
+    weight of 0. The second derivative is the covariance of the matched pairs, over up to 4,096 samples of those
+    chains, so `jax.hessian` gives the observed information.
 
     A concrete call warns if the samples are too few for the standard error to be trusted.
 
     Args:
         key: one random key for the whole batch.
-        weights: `(..., n, m)` non-negative matrices, or a `Sparse`, BCOO or SciPy matrix, which is made dense. Leading
-            axes are a batch.
-        num_samples: the number of particles for each matrix, static under `jit`. Beyond 4,096 they are shared among
-            filters that run one after another, so the memory does not grow further.
+        weights: `(..., n, m)` non-negative matrices, or a `Sparse`, BCOO or SciPy matrix. Leading axes are a batch. A
+            sparse matrix is made dense only if it has counts, or lists at least one pair in 32.
+        num_samples: the number of particles for each matrix, static under `jit`. Many are shared among filters
+            that run one after another, which bounds the memory.
         from_logits: whether `weights` and both `unmatched_*` are logarithms; -inf then forbids a pair.
         row_mask: `(..., n)` booleans. The masked rows are ignored, whatever they hold.
         col_mask: `(..., m)` booleans, likewise.
@@ -128,8 +169,9 @@ def log_permanent_sampled(
     arguments = check_arguments(
         weights, from_logits, row_mask, col_mask, unmatched_rows, unmatched_cols, col_counts=col_counts
     )
-    arguments.require_dense("log_permanent_sampled")
-    estimate = _sample_differentiably(num_samples, key, arguments.problem().in_logits().dense())
+    width = min(max(num_samples // MIN_RUNS, MIN_WIDTH), MAX_WIDTH)
+    estimator = Estimator(_sample, num_samples, width, with_marginals=False)
+    _, estimate = run_estimator(estimator, key, arguments, "log_permanent_sampled")
     result = _publish(estimate, num_samples)
     if is_readable(result):
         _warn_of_few_effective_samples(result)
@@ -137,8 +179,8 @@ def log_permanent_sampled(
 
 
 def _warn_of_few_effective_samples(result: Sampled) -> None:
-    has_matching = np.asarray(result.standard_error) > 0  # without one, the error is 0
-    too_few = (np.asarray(result.effective_samples) < MIN_EFFECTIVE_SAMPLES) & has_matching
+    is_random = np.asarray(result.standard_error) > 0  # without a matching, the error is 0
+    too_few = (np.asarray(result.effective_samples) < MIN_EFFECTIVE_SAMPLES) & is_random
     if too_few.any():
         warn(
             f"fewer than {MIN_EFFECTIVE_SAMPLES} effective samples on {too_few.sum()} of {too_few.size} matrices"

@@ -14,6 +14,7 @@ from typing import Literal, NamedTuple, TypeVarTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxperm._problem.arithmetic import add_up, finite_or_zero, matmul, subtract_compensated
@@ -275,9 +276,14 @@ def layout_of(tile: Problem) -> Layout:
     return EdgeList(tile.pattern.shape, tile.counts, pattern=tile.pattern)
 
 
+def gather(array: Array, index: Array | np.ndarray) -> Array:
+    """`array[index]`, for indices in range."""
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def take(line: Array, index: Array) -> Array:
     """`line[index]` in each matrix, for indices in range."""
-    return line.reshape(-1).at[_flat(index)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return gather(line.reshape(-1), _flat(index))
 
 
 def scatter(combine: Literal["add", "min", "max"], start: float, size: int, index: Array, terms: Array) -> Array:
@@ -286,6 +292,14 @@ def scatter(combine: Literal["add", "min", "max"], start: float, size: int, inde
     target = jnp.full(math.prod(shape), start, terms.dtype).at[_flat(index)]
     combined: Array = getattr(target, combine)(terms, mode="promise_in_bounds", wrap_negative_indices=False)
     return combined.reshape(shape)
+
+
+def is_best_of_group(scores: Array, group: Array, group_count: int) -> Array:
+    """For one list: which entry of each group has the largest score. Of those that tie, it is the first."""
+    index = jnp.arange(len(scores), dtype=jnp.int32)
+    is_largest = scores == gather(scatter("max", -jnp.inf, group_count, group, scores), group)
+    first = scatter("min", len(index), group_count, group, jnp.where(is_largest, index, len(index)))
+    return index == gather(first, group)
 
 
 def _flat(index: Array) -> Array:

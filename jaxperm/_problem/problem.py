@@ -212,6 +212,16 @@ class Problem:
         entries = jnp.take_along_axis(flat, self.pattern.rows * m + self.pattern.cols, -1, mode="clip")
         return jnp.where(self.edges.pairs == forbidden(self.from_logits), fill, entries)
 
+    def transposed(self) -> "Problem":
+        """For a problem without counts."""
+        pattern = self.pattern and Pattern(self.pattern.cols, self.pattern.rows, self.pattern.shape[::-1])
+        return Problem(self.transpose(self.edges), self.from_logits, pattern, self.fraction)
+
+    def transpose(self, edges: Edges) -> Edges:
+        """Values for this problem's edges as values for those of its transpose, or the reverse."""
+        pairs = edges.pairs.mT if self.pattern is None else edges.pairs
+        return Edges(pairs, edges.unmatched_cols, edges.unmatched_rows)
+
     def dense(self) -> "Problem":
         if self.pattern is None:
             return self

@@ -63,8 +63,8 @@ class Exact(Solver):
             return super().tempered(gains, temperature, with_beliefs, with_entropy)
         return Tempered(*_tiny_sums(gains, self.copies, temperature), ALL_COMPUTED)
 
-    def draw(self, key: Array, problem: Problem, count: int) -> Array:
-        return exact_draws(key, problem, count, self.copies)
+    def draw(self, key: Array, problem: Problem, count: int, num_steps: int | None) -> Array:
+        return exact_draws(key, problem.dense(), count, self.copies)
 
 
 @functools.partial(compiled, static_argnums=1)

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxperm._assignment.reduction import has_large_logit, reduce_by_duals_where
 from jaxperm._bp.shared.entropy import bethe_entropy
-from jaxperm._estimators.draws import approximate_draws
+from jaxperm._estimators.draws import chain_draws
 from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.arrays import AnyArray
 from jaxperm._problem.problem import Edges, Problem, safe_log
@@ -107,6 +107,6 @@ class Solver(abc.ABC):
             value, status = self.value(problem)
         return Tempered(temperature * value + offset, beliefs, entropy, status)
 
-    def draw(self, key: Array, problem: Problem, count: int) -> Array:
-        """`(..., count, n)` random assignments, for a dense problem in logits."""
-        return approximate_draws(key, problem, count)
+    def draw(self, key: Array, problem: Problem, count: int, num_steps: int | None) -> Array:
+        """`(..., count, n)` random assignments from the true distribution, for a problem in logits."""
+        return chain_draws(key, problem, count, num_steps)

@@ -154,21 +154,25 @@ def test_bad_arguments_are_named():
         estimate(KEY, jaxperm.Sparse([1.0], [0], [0], (10**5, 10**5)))
 
 
-def test_a_derivative_that_estimate_lacks_raises():
-    def run(x):
-        return jaxperm.estimate(jax.random.key(0), Sparse(x, np.arange(24), np.arange(24), (24, 24)), 8)
-
-    with pytest.raises(TypeError, match="only the first derivative of its log_permanent"):
-        jax.hessian(lambda x: run(x).log_permanent)(jnp.ones(24))
-    with pytest.raises(Exception, match="only the first derivative of its log_permanent"):
-        jax.grad(lambda x: run(x).marginals[0])(jnp.ones(24)).block_until_ready()
+def two_by_two_blocks(x):
+    """Twelve of them, each with the logits x."""
+    blocks, rows, cols = np.indices((12, 2, 2)).reshape(3, -1)
+    return estimate(KEY, Sparse(jnp.tile(x, 12), 2 * blocks + rows, 2 * blocks + cols, (24, 24)), 1024)
 
 
-def test_estimate_exports_with_its_gradient_and_gives_nan_for_the_one_that_it_lacks():
-    run = jax.jit(lambda x: jaxperm.estimate(jax.random.key(0), Sparse(x, np.arange(24), np.arange(24), (24, 24)), 8))
-    restored = jax.export.deserialize(jax.export.export(run)(jnp.ones(24)).serialize(vjp_order=1))
-    assert_allclose(jax.grad(lambda x: restored.call(x).log_permanent)(jnp.full(24, 2.0)), 0.5, rtol=1e-5)
-    assert np.isnan(jax.grad(lambda x: restored.call(x).marginals[0])(jnp.ones(24))).all()
+def test_the_marginals_have_the_covariance_as_their_derivative_also_once_exported():
+    """A block has two matchings of probability ½."""
+    run, x, signs = jax.jit(two_by_two_blocks), jnp.zeros(4), np.array([1, -1, -1, 1])
+    assert_allclose(jax.hessian(lambda x: run(x).log_permanent)(x), 3 * np.outer(signs, signs), rtol=0.15)
+    restored = jax.export.deserialize(jax.export.export(run)(x).serialize(vjp_order=1))
+    assert_allclose(jax.grad(lambda x: restored.call(x).log_permanent)(x), 6, rtol=1e-5)
+    assert_allclose(jax.grad(lambda x: restored.call(x).marginals[::4].sum())(x), 3 * signs, rtol=0.15)
+
+
+def test_an_exact_estimate_has_the_derivative_at_a_weight_of_zero():
+    """There are 265 derangements of six items, and 1,854 of seven."""
+    gradient = jax.grad(lambda w: jaxperm.estimate(KEY, w).log_permanent)(1 - jnp.eye(7))
+    assert_allclose(np.diagonal(gradient), 265 / 1854, rtol=1e-5)
 
 
 @jax.jit

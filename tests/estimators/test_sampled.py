@@ -1,4 +1,4 @@
-"""The particle filter: its value, standard error and gradient, and the draws of `Matching.sample`."""
+"""`log_permanent_sampled`: its value, standard error and derivatives."""
 
 import functools
 import math
@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import block_diag
+from scipy.special import logsumexp
 
 import jaxperm
 from benchmarks import known
@@ -176,16 +177,76 @@ def test_it_refuses_what_it_cannot_do():
         sampled(ones, KEY)
     with pytest.raises(ValueError, match="num_samples"):
         sampled(KEY, ones, 0)
-    with pytest.raises(TypeError, match="first derivative and no second"):
-        jax.hessian(lambda x: sampled(jax.random.PRNGKey(0), x).log_permanent)(ones)
+    with pytest.raises(ValueError, match="with col_counts needs a dense array"):
+        sampled(KEY, jaxperm.Sparse([1.0], [0], [0], (10**5, 10**4)), col_counts=2)
 
 
-def test_draws_of_a_large_matrix_are_typical(rng):
-    logits, _, marginals = hard_blocks("normal x10", 25, 8, rng)
-    draws = np.asarray(jaxperm.Matching(logits, method="bethe").sample(KEY, 200))
-    assert_array_equal(np.sort(draws), np.broadcast_to(np.arange(200), draws.shape))
-    scores = logits[np.arange(200), draws].sum(1)
-    assert abs(scores.mean() - (marginals * np.where(marginals > 0, logits, 0)).sum()) < 0.4 * scores.std()
+ONES_180 = math.lgamma(201) - math.lgamma(21)
+LARGE_FORMS = {
+    "masked columns": ((200, 200), {"col_mask": np.arange(200) < 180}, ONES_180),
+    "masked rows": ((200, 200), {"row_mask": np.arange(200) < 180}, ONES_180),
+    "tall": ((200, 180), {}, ONES_180),
+    "wide": ((180, 200), {}, ONES_180),
+    "few copies": ((200, 3), {"col_counts": [60, 100, 20]}, ONES_180),
+    "spare copies": ((180, 3), {"col_counts": [60, 100, 40]}, ONES_180),
+    "unmatched rows": ((200, 180), {"unmatched_rows": -1.0}, ONES_180 - 20),
+    "both unmatched": (
+        (200, 200),
+        {"unmatched_rows": 1.0, "unmatched_cols": 2.0},
+        logsumexp([math.log(math.comb(200, k) * math.perm(200, k)) + 3 * (200 - k) for k in range(201)]),
+    ),
+}
+
+
+@pytest.mark.parametrize("form", LARGE_FORMS)
+def test_every_form_of_a_large_matrix_of_ones(form):
+    shape, options, truth = LARGE_FORMS[form]
+    result = sampled(KEY, np.zeros(shape), **options)
+    assert abs(result.log_permanent - truth) < 4 * result.standard_error + 2e-3 < 0.5
+
+
+@pytest.mark.parametrize("shape, options", [((20_000, 5), {"col_counts": 4000}), ((20, 100_000), {})])
+def test_a_thin_matrix_needs_little_memory(shape, options):
+    step = jax.jit(jax.grad(lambda x: sampled(KEY, x, **options).log_permanent))
+    assert step.lower(np.zeros(shape, np.float32)).compile().memory_analysis().temp_size_in_bytes < 2**29
+
+
+def test_chains_give_the_gradient_where_the_filter_starves():
+    """One effective particle would be a single matching, and off by about 1 in most rows."""
+    logits, truth = known.honeycomb(9)
+    result, gradient = with_gradient(np.broadcast_to(logits, (8, *logits.shape)), 192)
+    assert (result.effective_samples < 10).all()
+    assert np.abs(gradient - truth).sum(-1).mean() < 0.25 and np.abs(gradient.mean(0) - truth).max() < 0.12
+    assert_allclose([gradient.sum(1), gradient.sum(2)], 1, atol=1e-4)
+
+
+def test_a_sparse_matrix_of_small_blocks_is_summed_exactly(rng):
+    """As a dense array it would take 1.6 GB."""
+    blocks, place = draw("normal x3", 5000, 4), rng.permutation(20_000).reshape(5000, 4)
+    rows, cols = (np.broadcast_to(x, blocks.shape).ravel() for x in (place[:, :, None], place[::-1, None]))
+    step = jax.value_and_grad(lambda x: sampled(KEY, jaxperm.Sparse(x, rows, cols, (20_000, 20_000)), 128)[0])
+    value, gradient = jax.jit(step)(blocks.ravel())
+    assert_allclose(value, reference.log_permanent(blocks).sum(), rtol=1e-5)
+    assert_allclose(gradient, reference.marginals(blocks).ravel(), atol=1e-3)
+
+
+@pytest.mark.parametrize("form", ["dense", "sparse", "counts"])
+def test_the_second_derivative_is_the_covariance(form, rng):
+    """In a scale of the pairs, and in the logits of leaving rows and columns unmatched."""
+    logits = np.float32(rng.normal(size=(6, 5)))
+    options = {"col_counts": np.array([2, 1, 3, 0, 1])} if form == "counts" else {}
+
+    def estimated(x, **lines):
+        if form == "sparse":  # in a corner of a matrix whose other lines are masked
+            x = jaxperm.Sparse(x.ravel(), *np.divmod(np.arange(30), 5), (99, 99))
+            lines |= {"row_mask": np.arange(99) < 6, "col_mask": np.arange(99) < 5}
+        return sampled(KEY, x, **lines).log_permanent
+
+    def hessian(value):
+        function = jax.hessian(lambda p: value(p[0] * logits, unmatched_rows=p[1], unmatched_cols=p[2], **options))
+        return jax.jit(function)(jnp.array([1.0, 0.5, -0.5]))
+
+    assert_allclose(hessian(estimated), hessian(exact), 0.1, 0.1)
 
 
 @pytest.mark.parametrize("counts", [None, np.ones(39, np.int32)], ids=["bits", "counts"])

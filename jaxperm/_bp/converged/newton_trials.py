@@ -20,6 +20,7 @@ from jaxperm._bp.converged.outer_iteration import SWEEPS_PER_ITERATION, Iterate
 from jaxperm._bp.converged.stopping import SweepState
 from jaxperm._bp.shared.messages import beliefs
 from jaxperm._problem.arithmetic import finite_or_zero
+from jaxperm._problem.arrays import AnyArray
 from jaxperm._problem.problem import COLS, ROWS, Edges
 from jaxperm._runtime.loops import count_of, only_if, select
 
@@ -48,7 +49,7 @@ def first_trial(iterate: Iterate, age: Array) -> Trial:
 
 
 def run_trial(
-    last: Trial, state: SweepState, iterate: Iterate, age: Array, goes_on: Array, max_iter: Array
+    last: Trial, state: SweepState, iterate: Iterate, age: Array, goes_on: Array, max_iter: AnyArray
 ) -> tuple[Trial, Iterate, Array]:
     """After the outer iteration of this age. The last result is how many outer iterations were undone."""
     time = age - last.start

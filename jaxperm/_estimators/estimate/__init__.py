@@ -1,8 +1,9 @@
 """The true permanent of a matrix too large for the exact sum, with a standard error.
 
 api          the public function, which sums a small matrix exactly
-guided       the estimates of a stack, Bethe's results where one fails, and the derivative
+fallback     the estimates of a stack, and Bethe's results where one fails
 dispatch     the particle filter of `smc/` or the frontier sum, for one matrix
+edge_lists   the frontier sum of one matrix, through the list of its likely pairs
 replicates   the mean of independent runs of the frontier sum, and its standard error
 frontier     one run: the forward and the backward pass. Its docstring explains the method
 states       one step of the forward pass: branch, merge, resample

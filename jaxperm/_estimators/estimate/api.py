@@ -2,35 +2,32 @@
 
 from __future__ import annotations  # so that `help` shows the aliases by name
 
-import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxperm._estimators.estimate.guided import guided_estimate, refusing_derivative
+from jaxperm._estimators.estimate.fallback import estimate_or_bethe
+from jaxperm._estimators.estimate.frontier import MAX_WIDTH, MIN_WIDTH
 from jaxperm._estimators.exact.copies import count_copies
 from jaxperm._estimators.exact.problems import exact_value_and_beliefs
+from jaxperm._estimators.pipeline import Estimator, run_estimator
 from jaxperm._estimators.random_estimate import RandomEstimate
 from jaxperm._problem import arrays
 from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.checks import check_arguments
 from jaxperm._problem.diagnostics import first_of, warn
-from jaxperm._problem.problem import Edges, Pattern, Problem, nan_unless, present
+from jaxperm._problem.problem import Edges, Problem, nan_unless, present
 from jaxperm._problem.sparse import MatrixLike
 from jaxperm._problem.types import ArrayLike
-from jaxperm._runtime.compilation import compiled, is_eager
+from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.settings import with_default_settings
 
 # The exact sum takes about a second at these sizes: the side of a square matrix, and else n m 2^min(n, m).
 _MAX_EXACT_SIDE = 22
 _MAX_EXACT_WORK = 2**27
 _MAX_EXACT_COPIED_ENTRIES = 2**20  # the exact sum writes out every copy of a column
-_MAX_SIDE = 2**16  # a state has a bit for each line of the smaller side
-_MIN_WIDTH = 8
-_MAX_WIDTH = 2**18
-_DENSE_ENTRIES_PER_PAIR = 4  # an edge list at least this full is made dense, so that it may be sampled
 
 
 class Estimate(NamedTuple):
@@ -55,60 +52,24 @@ def _is_summed_exactly(problem: Problem, copies: int) -> bool:
     return not problem.edges.has_slack or n * m * (1 << min(n, m)) <= _MAX_EXACT_WORK
 
 
-def _transposed(problem: Problem) -> Problem:
-    if problem.pattern is None:
-        return problem.with_edges(problem.edges.transposed())
-    n, m = problem.shape
-    edges = Edges(problem.edges.pairs, problem.edges.unmatched_cols, problem.edges.unmatched_rows)
-    pattern = Pattern(problem.pattern.cols, problem.pattern.rows, (m, n))
-    return dataclasses.replace(problem, edges=edges, pattern=pattern)
-
-
 def _estimate(key: Array, arguments: Arguments, width: int) -> Estimate:
-    given = arguments.problem().in_logits()
     if arrays.is_readable(arguments.col_counts):
-        copies = count_copies(arguments)
-        if _is_summed_exactly(given, copies):
-            return _publish_exact(arguments, given, *exact_value_and_beliefs(given, copies))
-
-    if given.counts is not None:
-        arguments.require_dense("estimate with col_counts", "log_permanent stays sparse")
-    result = _publish(arguments, given, guided_estimate(width, key, _oriented(given)))
-    if arrays.is_traced(arguments):
-        return result._replace(marginals=refusing_derivative(is_eager(), result.marginals, result.log_permanent))
-    return result
-
-
-def _is_made_dense(problem: Problem) -> bool:
-    n, m = problem.shape
-    if problem.pattern is None or problem.counts is not None:
-        return True
-    return n * m <= _DENSE_ENTRIES_PER_PAIR * problem.pair_shape[0]
-
-
-def _is_transposed(problem: Problem) -> bool:
-    n, m = problem.shape
-    return m > n and problem.counts is None
+        problem, copies = arguments.problem(), count_copies(arguments)
+        if _is_summed_exactly(problem, copies):
+            return _publish_exact(arguments, problem, *exact_value_and_beliefs(problem, copies))
+    estimator = Estimator(estimate_or_bethe, width, width, with_marginals=True)
+    return _publish(arguments, *run_estimator(estimator, key, arguments, "estimate"))
 
 
 @compiled
-def _oriented(given: Problem) -> Problem:
-    """The problem in the form that `guided_estimate` takes."""
-    problem = given.dense() if _is_made_dense(given) else given
-    return _transposed(problem) if _is_transposed(given) else problem
+def _publish(arguments: Arguments, problem: Problem, result: RandomEstimate) -> Estimate:
+    marginals = arguments.publish_beliefs(problem, present(result.marginals))
+    return Estimate(result.log_value, result.standard_error, marginals)
 
 
 @compiled
-def _publish(arguments: Arguments, given: Problem, result: RandomEstimate) -> Estimate:
-    marginals = present(result.marginals).pairs
-    if _is_made_dense(given):
-        marginals = given.gather(marginals.mT if _is_transposed(given) else marginals, 0)
-    return Estimate(result.log_value, result.standard_error, arguments.publish_beliefs(given, Edges(marginals)))
-
-
-@compiled
-def _publish_exact(arguments: Arguments, given: Problem, value: Array, marginals: Edges) -> Estimate:
-    return Estimate(value, nan_unless(~jnp.isnan(value), value.dtype), arguments.publish_beliefs(given, marginals))
+def _publish_exact(arguments: Arguments, problem: Problem, value: Array, marginals: Edges) -> Estimate:
+    return Estimate(value, nan_unless(~jnp.isnan(value), value.dtype), arguments.publish_beliefs(problem, marginals))
 
 
 @with_default_settings
@@ -129,7 +90,7 @@ def estimate(
     A small matrix is summed exactly. A large one with few likely pairs is summed row by row over the sets of columns in
     use. That is exact while `width` has room for all such sets, and beyond that they are resampled without bias. Other
     dense matrices, and those with counts, go to the particle filter of `log_permanent_sampled`. The gradient in the
-    logits is the marginals, which have no derivative themselves.
+    logits is the marginals. Unless the matrix is small, their own derivative is estimated by Markov chains.
 
     Args:
         key: one random key for the whole batch.
@@ -156,17 +117,12 @@ def estimate(
         14.113 0.0
     """
     key = arrays.as_key(key)
-    width = arrays.as_count("width", width, 1, _MAX_WIDTH)
+    width = arrays.as_count("width", width, 1, MAX_WIDTH)
     arguments = check_arguments(
         weights, from_logits, row_mask, col_mask, unmatched_rows, unmatched_cols, col_counts=col_counts
     )
     arguments.require_room_for_results("estimate")
-    if min(arguments.shape) > _MAX_SIDE:
-        raise ValueError(
-            f"estimate stops at {_MAX_SIDE:,} on the smaller side, because of the memory that it would need; got "
-            f"{arguments.shape}. Split the matrix into its blocks, or use log_permanent"
-        )
-    result = _estimate(key, arguments, max(width, _MIN_WIDTH))
+    result = _estimate(key, arguments, max(width, MIN_WIDTH))
     if arrays.is_readable(result):
         _warn_of_failures(result)
     return result

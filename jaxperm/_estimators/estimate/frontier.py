@@ -41,11 +41,13 @@ from jaxperm._estimators.estimate.states import (
     transitions_of,
 )
 from jaxperm._estimators.estimate.steps import Steps
-from jaxperm._estimators.estimate.xla import gather, slice_at
+from jaxperm._estimators.estimate.xla import slice_at
 from jaxperm._problem.arithmetic import matmul
+from jaxperm._problem.layouts import gather
 from jaxperm._runtime.loops import select, while_loop
 from jaxperm._runtime.trees import map_arrays
 
+MIN_WIDTH, MAX_WIDTH = 8, 2**18
 TAPE_BYTES = 2**29  # the most that the records of one checkpoint segment may take
 
 

@@ -5,19 +5,22 @@ about u_j = Σ_{placed i} B_ij, for the beliefs B. So about exp(H) states of the
 
     H = Σ_j −u_j log u_j − (1 − u_j) log(1 − u_j)
 
-The next row is the one that raises H least, among those that share a column with a placed row. A connected block is
-therefore finished before the next begins. Of several such orders, the one with the least Σ exp(H) over its rows wins.
+The next row is the one that raises H least, among those that share a column with a placed row. Of several such orders,
+the one with the least Σ exp(H) over its rows wins. All connected blocks are searched at once, each for its own order,
+so the cost is the number of edges times the number of rows in the largest block.
 """
 
 import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.scipy.special import entr
 
-from jaxperm._problem.problem import Pattern
-from jaxperm._runtime.loops import while_loop
+from jaxperm._assignment.components import connected_blocks
+from jaxperm._problem.layouts import EdgeList, gather, is_best_of_group, scatter
+from jaxperm._problem.problem import COLS, ROWS, Pattern
+from jaxperm._runtime.loops import repeat
 
 # Nats of frontier entropy that a row is forgiven for each row placed since it became a candidate. With 0 the order is
 # greedy, and with much it is breadth first. Each is tried twice. Chosen on boards and on meshes.
@@ -28,80 +31,71 @@ _UNPLACED = -1
 class _Graph(NamedTuple):
     pattern: Pattern
     beliefs: Array  # (e,)
-    has_edge: Array  # (n,) whether the row has a positive belief
+    blocks: tuple[Array, Array]  # (n,) and (m,) each line's label, which is below n + m
 
 
 class _PartialOrder(NamedTuple):
-    positions: Array  # (n,) each row's place in the order, or `_UNPLACED`
+    positions: Array  # (n,) each row's place in its block's order, or `_UNPLACED`
     usage: Array  # (m,) u
     opened_at: Array  # (m,) the position of the column's first row; n until there is one
-    log_cost: Array  # () log Σ exp(H) so far
-    time: Array  # () the number of rows placed
+    log_cost: Array  # (n + m,) each block's log Σ exp(H) so far
 
 
 class _Restarts(NamedTuple):
     best_positions: Array  # (n,)
-    best_log_cost: Array  # ()
+    best_log_cost: Array  # (n + m,)
     last_positions: Array  # (n,)
 
 
 def order_rows(pattern: Pattern, beliefs: Array) -> Array:
-    """`(n,)` each row's position in the order, from the `(e,)` beliefs. A row without any belief gets -1."""
-    n = pattern.shape[0]
-    has_edge = jnp.zeros(n, bool).at[pattern.rows].max(beliefs > 0)
-    graph = _Graph(pattern, beliefs, has_edge)
-    row_count = has_edge.sum()
-
-    def restart(last: _Restarts, age_bonus: Array) -> tuple[_Restarts, None]:
-        # A block starts where the attempt before ended it, which is at its periphery.
-        start_scores = -last.last_positions.astype(beliefs.dtype)
-        order = _greedy_order(graph, row_count, age_bonus, start_scores)
-        best_positions = jnp.where(order.log_cost < last.best_log_cost, order.positions, last.best_positions)
-        return _Restarts(best_positions, jnp.minimum(order.log_cost, last.best_log_cost), order.positions), None
-
-    zeros = jnp.zeros_like(pattern.rows, shape=n)
-    start = _Restarts(zeros, jnp.full_like(beliefs[0], jnp.inf), zeros)
-    restarts, _ = lax.scan(restart, start, jnp.array(2 * _AGE_BONUSES, beliefs.dtype))
-    return restarts.best_positions
-
-
-def _greedy_order(graph: _Graph, row_count: Array, age_bonus: Array, start_scores: Array) -> _PartialOrder:
-    """Place `row_count` rows. Each block starts at its row with the least of the `(n,)` `start_scores`."""
-    n, m = graph.pattern.shape
+    """`(n,)` each row's position, from the `(e,)` beliefs. The rows of a block follow each other."""
+    n, m = pattern.shape
+    graph = _Graph(pattern, beliefs, connected_blocks(EdgeList((n, m), pattern=pattern), beliefs > 0))
+    block = graph.blocks[ROWS]
+    sizes = scatter("add", 0, n + m, block, jnp.ones_like(block))
     empty = _PartialOrder(
         positions=jnp.full(n, _UNPLACED, jnp.int32),
-        usage=jnp.zeros(m, graph.beliefs.dtype),
+        usage=jnp.zeros(m, beliefs.dtype),
         opened_at=jnp.full(m, n, jnp.int32),
-        log_cost=jnp.zeros_like(graph.beliefs[0]),
-        time=jnp.int32(0),
+        log_cost=jnp.zeros(n + m, beliefs.dtype),
     )
-    place_row = functools.partial(_place_row, graph, age_bonus, start_scores)
-    reads = (graph.pattern, graph.beliefs, start_scores)
-    return while_loop(lambda order: order.time < row_count, place_row, empty, reads=reads)
+
+    def restart(attempt: Array, last: _Restarts) -> _Restarts:
+        # A block starts where the attempt before ended it, which is at its periphery.
+        start_scores = -last.last_positions.astype(beliefs.dtype)
+        age_bonus = jnp.array(2 * _AGE_BONUSES, beliefs.dtype)[attempt]
+        order = repeat(sizes.max(), functools.partial(_place_rows, graph, age_bonus, start_scores), empty, reads=graph)
+        is_better = gather(order.log_cost < last.best_log_cost, block)
+        best_positions = jnp.where(is_better, order.positions, last.best_positions)
+        return _Restarts(best_positions, jnp.minimum(order.log_cost, last.best_log_cost), order.positions)
+
+    start = _Restarts(jnp.zeros_like(block), jnp.full_like(empty.log_cost, jnp.inf), jnp.zeros_like(block))
+    restarts = repeat(2 * len(_AGE_BONUSES), restart, start, reads=graph)
+    return gather(jnp.cumsum(sizes) - sizes, block) + restarts.best_positions
 
 
-def _place_row(graph: _Graph, age_bonus: Array, start_scores: Array, order: _PartialOrder) -> _PartialOrder:
-    pattern, beliefs, has_edge = graph
-    n = pattern.shape[0]
+def _place_rows(
+    graph: _Graph, age_bonus: Array, start_scores: Array, time: Array, order: _PartialOrder
+) -> _PartialOrder:
+    """One more row of each block. A block starts at its row with the least of the `(n,)` `start_scores`."""
+    pattern, beliefs, blocks = graph
+    n, m = pattern.shape
     entropy = _binary_entropy(order.usage)
-    entropy_with_edge = _binary_entropy(order.usage[pattern.cols] + beliefs)
-    entropy_change = jnp.zeros(n, beliefs.dtype).at[pattern.rows].add(entropy_with_edge - entropy[pattern.cols])
+    entropy_with_edge = _binary_entropy(gather(order.usage, pattern.cols) + beliefs)
+    entropy_change = scatter("add", 0, n, pattern.rows, entropy_with_edge - gather(entropy, pattern.cols))
 
-    col_opened_at = jnp.where(beliefs > 0, order.opened_at[pattern.cols], n)
-    candidate_since = jnp.full(n, n, jnp.int32).at[pattern.rows].min(col_opened_at)
-    is_unplaced = order.positions < 0
-    is_candidate = (candidate_since < n) & is_unplaced
-    scores = jnp.where(is_candidate, entropy_change + age_bonus * (candidate_since - order.time), jnp.inf)
-    new_block_scores = jnp.where(has_edge & is_unplaced, start_scores, jnp.inf)
-    row = jnp.argmin(jnp.where(is_candidate.any(), scores, new_block_scores))
+    col_opened_at = jnp.where(beliefs > 0, gather(order.opened_at, pattern.cols), n)
+    candidate_since = scatter("min", n, n, pattern.rows, col_opened_at)
+    is_candidate = ((candidate_since < n) & (order.positions < 0)) | (time == 0)
+    scores = jnp.where(time == 0, start_scores, entropy_change + age_bonus * (candidate_since - time))
+    is_placed = is_candidate & is_best_of_group(jnp.where(is_candidate, -scores, -jnp.inf), blocks[ROWS], n + m)
 
-    added_usage = jnp.zeros_like(order.usage).at[pattern.cols].add(jnp.where(pattern.rows == row, beliefs, 0))
+    added_usage = scatter("add", 0, m, pattern.cols, jnp.where(gather(is_placed, pattern.rows), beliefs, 0))
     return _PartialOrder(
-        positions=order.positions.at[row].set(order.time),
+        positions=jnp.where(is_placed, time, order.positions),
         usage=order.usage + added_usage,
-        opened_at=jnp.where(added_usage > 0, jnp.minimum(order.opened_at, order.time), order.opened_at),
-        log_cost=jnp.logaddexp(order.log_cost, entropy.sum()),
-        time=order.time + 1,
+        opened_at=jnp.where(added_usage > 0, jnp.minimum(order.opened_at, time), order.opened_at),
+        log_cost=jnp.logaddexp(order.log_cost, scatter("add", 0, n + m, blocks[COLS], entropy)),
     )
 
 

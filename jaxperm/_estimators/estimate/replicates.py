@@ -14,13 +14,13 @@ from jax import Array, lax
 from jaxperm._estimators.estimate.frontier import Run, blank_run, forward_backward
 from jaxperm._estimators.estimate.steps import Steps, plan_steps
 from jaxperm._estimators.random_estimate import RandomEstimate
-from jaxperm._problem.problem import Edges, Pattern
-from jaxperm._runtime.loops import while_loop
+from jaxperm._problem.problem import Edges, Pattern, per_matrix
+from jaxperm._runtime.loops import count_of, while_loop
 from jaxperm._runtime.trees import map_arrays
 
 # A matrix with many steps gets fewer runs, so that they take about `_STEP_BUDGET` steps together.
-_MAX_RUNS = 12
-_MIN_RUNS = 4
+MAX_RUNS = 12
+MIN_RUNS = 4
 _STEP_BUDGET = 8000
 # Shorter batches are correlated. On SuiteSparse's dwt_878 these give nine tenths of the spread between 64 runs.
 _BATCH_STEPS = 384
@@ -28,16 +28,18 @@ _BATCH_STEPS = 384
 
 class _Replicates(NamedTuple):
     done: Array  # () the number of runs so far
-    needs_more: Array  # ()
-    runs: Run  # with a leading axis of `_MAX_RUNS`. The latest run also stands in for all that are not done
+    is_random: Array  # (blocks,) whether the next run has to take the block
+    runs: Run  # along a leading axis. The latest run also stands in for all that are not done
 
 
-def average_runs(key: Array, pattern: Pattern, weights: Edges, beliefs: Edges, width: int) -> RandomEstimate:
+def average_runs(
+    key: Array, pattern: Pattern, weights: Edges, beliefs: Edges, width: int, max_runs: int
+) -> RandomEstimate:
     """For one edge list with slack. A line without a positive belief is left out, with its unmatched weight."""
     steps, step_count = plan_steps(pattern, weights, beliefs)
-    run_count = jnp.clip(_STEP_BUDGET // jnp.maximum(step_count, 1), _MIN_RUNS, _MAX_RUNS)
-    is_counted = (jnp.arange(_MAX_RUNS) < run_count)[:, None]
-    runs = _replicate(key, steps, step_count, run_count, pattern.shape, width)
+    run_count, _, runs = _replicate(key, steps, step_count, pattern.shape, width, max_runs)
+    run_count = jnp.maximum(run_count, MIN_RUNS)
+    is_counted = (jnp.arange(max_runs) < run_count)[:, None]
 
     log_largest = runs.log_values.max(0)
     log_scale = jnp.where(log_largest > -jnp.inf, log_largest, 0)
@@ -50,20 +52,40 @@ def average_runs(key: Array, pattern: Pattern, weights: Edges, beliefs: Edges, w
 
 
 def _replicate(
-    key: Array, steps: Steps, step_count: Array, run_count: Array, shape: tuple[int, int], width: int
-) -> Run:
-    """`run_count` runs along a leading axis. One is enough if it resampled nothing, since all would be the same."""
+    key: Array, steps: Steps, step_count: Array, shape: tuple[int, int], width: int, max_runs: int
+) -> _Replicates:
+    """Only the first run takes a block that needed no resampling, since all would give it the same."""
+    max_steps = len(steps.block)
+
+    def steps_of(is_random: Array) -> Array:
+        return is_random[steps.block] & (jnp.arange(max_steps) < step_count)
+
+    def needs_more(last: _Replicates) -> Array:
+        count = count_of(steps_of(last.is_random))
+        return (count > 0) & (last.done < jnp.clip(_STEP_BUDGET // jnp.maximum(count, 1), MIN_RUNS, max_runs))
 
     def add_run(last: _Replicates) -> _Replicates:
-        run = forward_backward(jax.random.fold_in(key, last.done), steps, step_count, shape, width)
-        is_pending = jnp.arange(_MAX_RUNS) >= last.done
-        runs = map_arrays(lambda old, new: jax.vmap(jnp.where, (0, None, 0))(is_pending, new, old), last.runs, run)
-        done = last.done + 1
-        return _Replicates(done, (done < run_count) & runs.was_resampled.any(), runs)
+        is_taken = steps_of(last.is_random)
+        place = jnp.cumsum(is_taken, dtype=jnp.int32) - 1
+        own_steps = map_arrays(lambda x: x.at[jnp.where(is_taken, place, max_steps)].set(x, mode="drop"), steps)
+        run = forward_backward(jax.random.fold_in(key, last.done), own_steps, place[-1] + 1, shape, width)
 
-    blank = map_arrays(lambda x: jnp.broadcast_to(x, (_MAX_RUNS, *x.shape)), blank_run(steps, shape[0]))
-    start = _Replicates(jnp.int32(0), jnp.bool_(True), blank)
-    return while_loop(lambda state: state.needs_more, add_run, start, reads=(steps, jax.random.key_data(key))).runs
+        def store(old: Array, new: Array, is_new: Array) -> Array:
+            is_pending = (jnp.arange(max_runs) >= last.done)[:, None] & is_new
+            return jnp.where(per_matrix(is_pending, old), new, old)
+
+        runs = Run(
+            log_values=store(last.runs.log_values, run.log_values, last.is_random),
+            log_weights=store(last.runs.log_weights, run.log_weights[place], is_taken),
+            marginals=store(last.runs.marginals, run.marginals[place], is_taken),
+            free_probability=store(last.runs.free_probability, run.free_probability[place], is_taken),
+            was_resampled=store(last.runs.was_resampled, run.was_resampled, last.is_random),
+        )
+        return _Replicates(last.done + 1, runs.was_resampled[0], runs)
+
+    blank = map_arrays(lambda x: jnp.broadcast_to(x, (max_runs, *x.shape)), blank_run(steps, shape[0]))
+    start = _Replicates(jnp.int32(0), jnp.ones(shape[0], bool), blank)
+    return while_loop(needs_more, add_run, start, reads=(steps, jax.random.key_data(key)))
 
 
 def _average_marginals(runs: Run, shares: Array, steps: Steps, like: Edges) -> Edges:

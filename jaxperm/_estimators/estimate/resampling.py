@@ -10,9 +10,10 @@ Each p is rounded up to a whole number of units. The running sum is then exact, 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxperm._estimators.estimate.xla import materialise, materialise_index
+from jaxperm._problem.arithmetic import matmul
 from jaxperm._runtime.loops import while_loop
 
 _STILL_FALLING = 0.98  # the search ends once a new threshold is this share of the last. One too high only wastes room
@@ -62,7 +63,7 @@ def _systematic_slots(units: Array, resolution: int, uniform: Array) -> Array:
     The running sum goes through one state's choices before the next state's, so only a short one is serial.
     """
     choices, width = units.shape
-    within_state = lax.dot(jnp.tri(choices, dtype=units.dtype), units, precision=lax.Precision.HIGHEST)
+    within_state = matmul(jnp.tri(choices, dtype=units.dtype), units)
     state_total = within_state[-1].astype(jnp.int32)
     offset = jnp.minimum((uniform * resolution).astype(jnp.int32), resolution - 1)
     state_start = jnp.cumsum(state_total) - state_total + offset

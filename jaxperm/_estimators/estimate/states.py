@@ -11,6 +11,7 @@ only in their past.
 The lines of a step are the columns of its edges, and then its row. A candidate's index is `choice * width + state`.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -19,7 +20,9 @@ from jax import Array, lax
 
 from jaxperm._estimators.estimate.resampling import resample
 from jaxperm._estimators.estimate.steps import EDGES_PER_STEP, Steps
-from jaxperm._estimators.estimate.xla import IN_RANGE, gather, materialise_index
+from jaxperm._estimators.estimate.xla import IN_RANGE, materialise_index, slice_at
+from jaxperm._problem.layouts import gather
+from jaxperm._runtime.loops import repeat
 
 CHOICES = EDGES_PER_STEP + 1  # the last is to take none of the step's edges
 LINES_PER_STEP = EDGES_PER_STEP + 1
@@ -27,6 +30,7 @@ _USES_COL = np.eye(EDGES_PER_STEP, CHOICES, dtype=bool)
 _USES_ROW = np.arange(CHOICES) < EDGES_PER_STEP
 # (lines, choices) whether a choice does without the line. Only such a choice is allowed where the line is used.
 SPARES_LINE = ~np.vstack([_USES_COL, _USES_ROW])
+_WORDS_PER_PAGE = 4
 
 Hash = tuple[Array, Array]  # two words of 32 bits
 
@@ -36,7 +40,7 @@ class States(NamedTuple):
 
     weight: Array  # (width,), or (choices, width) once branched; 0 for an empty slot
     hash: Hash  # each word likewise
-    used_cols: Array  # (width, words) a bit for each column
+    used_cols: Array  # (pages, width, words) a bit for each column. Only the pages of open columns are kept up
     is_row_used: Array  # (width,) 1 where the current row is matched
     used_lines: Array  # (width,) once branched: a bit for each line of the coming step
     exponent: Array  # () the weights are short of a factor of 2 to this power, so rescaling rounds nothing
@@ -46,7 +50,7 @@ class States(NamedTuple):
 class Transition(NamedTuple):
     """What a step does to a state."""
 
-    col: Array  # (EDGES_PER_STEP,)
+    bit: Array  # (EDGES_PER_STEP,) of each column
     factor_if_free: Array  # (lines, choices) for a state in which the line is free
     removed_key: Array  # (lines, 2) the key of a line that closes; else 0
     added_key: Array  # (choices, 2) the XOR of the keys of the lines that a choice uses, and that stay open
@@ -63,10 +67,11 @@ class Record(NamedTuple):
 def empty_matching(width: int, col_count: int, dtype: jnp.dtype) -> States:
     """One state of weight 1, in which nothing is used."""
     zeros = jnp.zeros(width, jnp.uint32)
+    words = min(math.ceil(col_count / 32), _WORDS_PER_PAGE)
     return States(
         weight=jnp.zeros(width, dtype).at[0].set(1),
         hash=(zeros, zeros),
-        used_cols=jnp.zeros((width, (col_count + 31) // 32), jnp.uint32),
+        used_cols=jnp.zeros((math.ceil(col_count / (32 * words)), width, words), jnp.uint32),
         is_row_used=zeros,
         used_lines=zeros.astype(jnp.uint8),
         exponent=jnp.int32(0),
@@ -84,7 +89,7 @@ def transitions_of(steps: Steps, zobrist_keys: Array) -> Transition:
     open_keys = jnp.where(closes, 0, line_keys)
     edge_keys = open_keys[:, :-1] ^ open_keys[:, -1:]
     return Transition(
-        col=steps.col,
+        bit=steps.bit,
         factor_if_free=jnp.concatenate([col_factors, row_factors], 1),
         removed_key=jnp.where(closes, line_keys, 0),
         added_key=jnp.pad(edge_keys, ((0, 0), (0, 1), (0, 0))),
@@ -93,8 +98,9 @@ def transitions_of(steps: Steps, zobrist_keys: Array) -> Transition:
 
 def branch(states: States, transition: Transition) -> States:
     """The weight and the hash that each state has after each choice. Products vectorise, where selections do not."""
-    words = jnp.take(states.used_cols, transition.col >> 5, axis=1, mode="clip").T
-    col_bits = [(words[k] >> (transition.col[k] & 31).astype(jnp.uint32)) & 1 for k in range(EDGES_PER_STEP)]
+    pages, words, places = _address(transition.bit, states.used_cols)
+    col_words = states.used_cols.at[pages, :, words].get(**IN_RANGE)
+    col_bits = [(col_words[k] >> places[k]) & 1 for k in range(EDGES_PER_STEP)]
 
     weight = states.weight
     low, high = states.hash
@@ -112,7 +118,7 @@ def branch(states: States, transition: Transition) -> States:
 
 def merge_and_resample(branched: States, step: Steps, uniform: Array, is_recomputed: bool) -> tuple[States, Record]:
     """The `width` states that go on. `is_recomputed` asks for the same bits each time that the step is taken."""
-    width = len(branched.used_cols)
+    width = len(branched.is_row_used)
     candidate_weight = branched.weight.reshape(-1)
     low, high = (word.reshape(-1) for word in branched.hash)
 
@@ -131,13 +137,11 @@ def merge_and_resample(branched: States, step: Steps, uniform: Array, is_recompu
     choice = lax.div(survivor, jnp.int32(width))
     parent = lax.rem(survivor, jnp.int32(width))
 
-    taken_col = gather(jnp.append(step.col, -1), choice)
-    taken_bit = _as_bitset(taken_col, branched.used_cols.shape[1])
     exponent = jnp.frexp(weight.max())[1].astype(jnp.int32)
     states = States(
         weight=weight * jnp.ldexp(jnp.ones((), weight.dtype), -exponent),
         hash=(gather(low, survivor), gather(high, survivor)),
-        used_cols=gather(branched.used_cols, parent) | taken_bit,
+        used_cols=_inherit_bits(branched.used_cols, step, parent, choice),
         is_row_used=(gather(branched.is_row_used, parent) | (choice < EDGES_PER_STEP)) * ~step.closes_row,
         used_lines=branched.used_lines,
         exponent=branched.exponent + exponent,
@@ -151,10 +155,25 @@ def merge_and_resample(branched: States, step: Steps, uniform: Array, is_recompu
     return states, record
 
 
-def _as_bitset(col: Array, word_count: int) -> Array:
-    """`(width, words)` with the bit of each state's column set, and none for a column of -1."""
-    col = col[:, None]
-    return jnp.where(col >> 5 == jnp.arange(word_count), jnp.uint32(1) << (col & 31).astype(jnp.uint32), 0)
+def _address(bit: Array, used_cols: Array) -> tuple[Array, Array, Array]:
+    """Its page, its word in that page, and its place in that word. A bit of -1 is on no page."""
+    page, word = jnp.divmod(bit >> 5, used_cols.shape[-1])
+    return page, word, (bit & 31).astype(jnp.uint32)
+
+
+def _inherit_bits(used_cols: Array, step: Steps, parent: Array, choice: Array) -> Array:
+    """Each state gets its parent's bits, and that of the column that it took."""
+    pages, words, places = (gather(x, choice)[:, None] for x in _address(jnp.append(step.bit, -1), used_cols))
+    first_page, last_page = _address(step.open_bits, used_cols)[0]
+
+    def inherit(offset: Array, used_cols: Array) -> Array:
+        page = first_page + offset
+        is_taken = (pages == page) & (words == jnp.arange(used_cols.shape[-1]))
+        bits = gather(slice_at(used_cols, page), parent) | jnp.where(is_taken, jnp.uint32(1) << places, 0)
+        return lax.dynamic_update_slice_in_dim(used_cols, bits[None], page, 0, allow_negative_indices=False)
+
+    page_count = 1 if len(used_cols) == 1 else last_page + 1 - first_page
+    return repeat(page_count, inherit, used_cols, reads=(step, parent))
 
 
 def _representatives(weight: Array, hashes: Hash) -> Array:

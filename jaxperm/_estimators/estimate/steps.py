@@ -31,6 +31,8 @@ class Steps(NamedTuple):
 
     edge: Array  # (steps, EDGES_PER_STEP) the index in the list of pairs; the list's length for padding
     col: Array  # (steps, EDGES_PER_STEP)
+    bit: Array  # (steps, EDGES_PER_STEP) that of the column in a state. They count the columns as these open
+    open_bits: Array  # (steps, 2) the least and the greatest bit that can be open after the step
     take_factor: Array  # (steps, EDGES_PER_STEP) for taking the edge
     col_free_factor: Array  # (steps, EDGES_PER_STEP) for its column staying free
     closes_col: Array  # (steps, EDGES_PER_STEP) whether the edge is its column's last
@@ -87,9 +89,14 @@ def plan_steps(pattern: Pattern, weights: Edges, beliefs: Edges) -> tuple[Steps,
     row_before_step = of_row.before[index - slot]
     open_cols = jnp.cumsum(of_col.opens.astype(jnp.int32) - of_col.closes)
     ends_block = per_step(of_row.closes & (open_cols == 0))
+    opened = jnp.cumsum(of_col.opens, dtype=jnp.int32) - 1
+    bits = jnp.zeros(m, jnp.int32).at[cols].max(jnp.where(of_col.opens & is_kept, opened, 0))[cols]
+    least_bit = lax.cummin(jnp.where(is_kept, bits, m), reverse=True)
     steps = Steps(
         edge=per_edge(edge, edge_count),
         col=per_edge(cols, 0),
+        bit=per_edge(bits, 0),
+        open_bits=jnp.stack([per_step(least_bit), per_step(opened)], 1),
         take_factor=per_edge(weights.pairs[edge] / of_col.before / row_before_step, 0),
         col_free_factor=per_edge(of_col.after / of_col.before, 1),
         closes_col=per_edge(of_col.closes, False),

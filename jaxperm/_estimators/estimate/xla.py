@@ -10,11 +10,6 @@ from jaxperm._runtime.trees import Tree, map_arrays
 IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
-def gather(array: Array, index: Array) -> Array:
-    """`array[index]`, for indices in range."""
-    return array.at[index].get(**IN_RANGE)
-
-
 def slice_at(tree: Tree, index: Array) -> Tree:
     """`x[index]` of each array, for one non-negative index. An index beyond the end gives the last entry."""
     return map_arrays(lambda x: lax.dynamic_index_in_dim(x, index, keepdims=False, allow_negative_indices=False), tree)

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxperm._estimators.exact.semirings import WEIGHTS, Semiring
 from jaxperm._problem.arithmetic import matmul
+from jaxperm._problem.layouts import gather
 
 # Up to this size the matrices of a stack fill the vector registers. Beyond it the subsets of a few columns do.
 # Both were chosen on uniform stacks.
@@ -41,14 +42,10 @@ def members(size: int) -> np.ndarray:
     return bits.astype(bool)
 
 
-def _take(array: Array, index: Array | np.ndarray) -> Array:
-    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
 @jax.checkpoint
 def _next_layer(table: Array, row: Array, columns: Array, smaller: Array) -> Array:
     """A sum of separate terms is one kernel, which stores none of them."""
-    terms = [_take(row, column) * _take(table, rest) for column, rest in zip(columns, smaller, strict=True)]
+    terms = [gather(row, column) * gather(table, rest) for column, rest in zip(columns, smaller, strict=True)]
     return functools.reduce(lax.add, terms)
 
 
@@ -73,7 +70,7 @@ def small_permanents_and_cofactors(ring: Semiring, entries: Array) -> tuple[Arra
 
     def of_row(row: int) -> Array:
         above, below = _partitions(n)[row]
-        return ring.total(ring.times(_take(tables[row][:, 0], above), _take(tables[n - 1 - row][:, 1], below)))
+        return ring.total(ring.times(gather(tables[row][:, 0], above), gather(tables[n - 1 - row][:, 1], below)))
 
     return tables[n][0, 0], jnp.stack([of_row(row) for row in range(n)])
 
@@ -87,7 +84,7 @@ def _tables(ring: Semiring, entries: Array) -> list[Array]:
             # This divides by 1. XLA recomputes a layer for each gather from it, unless it ends in a division.
             tables.append(table / jnp.sign(1 + lax.stop_gradient(table)))
         else:
-            tables.append(ring.total(ring.times(_take(row, columns), _take(tables[-1], smaller))))
+            tables.append(ring.total(ring.times(gather(row, columns), gather(tables[-1], smaller))))
     return tables
 
 

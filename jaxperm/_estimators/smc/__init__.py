@@ -1,4 +1,4 @@
-"""Sequential Monte Carlo over the matchings of one dense matrix. It is the package's only approximate sampler.
+"""Sequential Monte Carlo over the matchings of one dense matrix.
 
 pooling           the permanent, its standard error and the marginals, from independent filters
 marginals         the marginals that the particles of one filter estimate

@@ -19,11 +19,12 @@ from jax import Array
 from jaxperm._estimators.random_estimate import RandomEstimate
 from jaxperm._estimators.smc.particle_filter import Particles, run_filter
 from jaxperm._estimators.smc.proposal import build_proposal
-from jaxperm._problem.problem import Edges, Problem, present
-from jaxperm._runtime.loops import repeat, while_loop
+from jaxperm._problem.problem import Edges, Problem
+from jaxperm._runtime.loops import repeat
 from jaxperm._runtime.trees import map_arrays
 
-MAX_PARTICLES = 4096  # of one filter
+_MAX_PARTICLES = 4096  # of one filter
+_MAX_ENTRIES = 2**24  # of one filter, over all its particles and lines
 # With fewer effective samples the standard error is too small too often: see benchmarks/reliability.py.
 MIN_EFFECTIVE_SAMPLES = 10
 
@@ -40,6 +41,17 @@ class _Sums(NamedTuple):
     edges: Edges | None
 
 
+def numbers_per_particle(scaled: Problem) -> int:
+    """A filter holds a few arrays with this many for each particle."""
+    n, m = scaled.shape[::-1] if _is_better_transposed(scaled) else scaled.shape
+    return 2 * n + m
+
+
+def most_particles(scaled: Problem) -> int:
+    """Of one filter. A thin matrix is small beside its particles, so it gets more filters of fewer."""
+    return max(1, min(_MAX_PARTICLES, _MAX_ENTRIES // numbers_per_particle(scaled)))
+
+
 def sample_permanent(
     key: Array, scaled: Problem, beliefs: Edges, particles: int, filters: int | Array, tally: Tally | None
 ) -> RandomEstimate:
@@ -47,10 +59,9 @@ def sample_permanent(
 
     If every particle runs into a dead end, the value is -inf, the error is inf, and the marginals are the beliefs.
     """
-    if is_better_transposed(scaled):
-        transposed = scaled.with_edges(scaled.edges.transposed())
-        estimate = sample_permanent(key, transposed, beliefs.transposed(), particles, filters, tally)
-        return estimate if tally is None else estimate._replace(marginals=present(estimate.marginals).transposed())
+    if _is_better_transposed(scaled):
+        estimate = sample_permanent(key, scaled.transposed(), beliefs.transposed(), particles, filters, tally)
+        return estimate.transposed(scaled)
 
     proposal = build_proposal(scaled, beliefs)
     is_one_filter = isinstance(filters, int) and filters == 1
@@ -76,15 +87,11 @@ def sample_permanent(
     zero = jnp.zeros((), proposal.odds.dtype)
     no_edges = None if tally is None else map_arrays(jnp.zeros_like, beliefs)
     start = _Sums(jnp.int32(0), zero + jnp.finfo(zero.dtype).min / 2, zero, zero, no_edges)
-    reads = (proposal, jax.random.key_data(key))
-    if isinstance(filters, int):
-        sums = repeat(filters, lambda _, last: add_filter(last), start, reads=reads)
-    else:
-        sums = while_loop(lambda last: last.filters < filters, add_filter, start, reads=(reads, filters))
+    sums = repeat(filters, lambda _, last: add_filter(last), start, reads=(proposal, jax.random.key_data(key)))
     return _summarise(sums, particles * jnp.maximum(sums.filters, 1).astype(zero.dtype), beliefs)
 
 
-def is_better_transposed(scaled: Problem) -> bool:
+def _is_better_transposed(scaled: Problem) -> bool:
     """The filter takes the lines of the smaller side in turn. Ordering the others could need more than the matrix."""
     n, m = scaled.shape
     return n > m and scaled.counts is None

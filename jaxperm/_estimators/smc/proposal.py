@@ -9,7 +9,12 @@ it. In turn, a later row k can expect to gain
 
     r_k = the row's weight of staying unmatched + Σ_{free columns j} B_kj / h_j(i)
 
-The look-ahead of a partial matching is Π_{free j} h_j(i) Π_{later k} r_k. It guesses the permanent of what is left.
+The look-ahead of a partial matching guesses the permanent of what is left. It is
+
+    Π_{free j} h_j(i) exp(−s_j) Π_{later k} r_k
+
+where s_j is the later rows' share of h_j(i). Without that factor, a particle would gain for each column that it leaves
+free, and the filter would collapse wherever rows may stay unmatched.
 """
 
 import math
@@ -86,8 +91,8 @@ def log_look_ahead(proposal: Proposal, row: Array, free: FreeChoices) -> Array:
     window = _window(len(proposal.order))
     gains = proposal.gains[row]
     shares = lax.dynamic_slice_in_dim(proposal.beliefs, row + 1, window) / gains
-    beyond_window = (proposal.gains[row + window] - proposal.gains[-1]) / gains
-    for_each_free_copy = jnp.log(gains) + beyond_window
+    # The s_j of the rows beyond the window cancel their r_k.
+    for_each_free_copy = jnp.log(gains) + (proposal.gains[row + window] / gains - 1)
 
     copies = free.copies(gains.dtype)
     log_row_gains = jnp.log(matmul(shares, copies) + _LAST_CHANCE)
