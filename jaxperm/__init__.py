@@ -10,7 +10,8 @@ from jaxperm._estimators.bounds import Bounds, log_permanent_bounds
 from jaxperm._estimators.corrected import Corrected, log_permanent_corrected
 from jaxperm._estimators.estimate.api import Estimate, estimate
 from jaxperm._estimators.sampled import Sampled, log_permanent_sampled
-from jaxperm._pickles import register_moved_modules as _register_moved_modules
+from jaxperm._pickles import name_publicly as _name_publicly
+from jaxperm._pickles import register_moved_classes as _register_moved_classes
 from jaxperm._problem.diagnostics import ConvergenceWarning
 from jaxperm._problem.sparse import Sparse
 from jaxperm._runtime.export import register_tuples as _register_tuples
@@ -26,7 +27,6 @@ _register_tuples(
         "jaxperm.TopK": TopK,
     }
 )
-_register_moved_modules()
 
 __version__ = "0.4.0"
 
@@ -58,3 +58,6 @@ __all__ = [
     "soft_assignment",
     "solve",
 ]
+
+_name_publicly(globals()[name] for name in __all__)
+_register_moved_classes()

@@ -30,7 +30,7 @@ def test_a_pages_examples_print_their_comments(page, capsys):
 def test_a_public_name_is_documented_and_its_examples_hold(name):
     assert re.search(rf"`{name}\b", TEXT[ROOT / "docs" / "api.md"])
     assert re.search(rf":: jaxperm\.{name}\b", TEXT[ROOT / "docs" / "reference.md"])
-    for test in doctest.DocTestFinder().find(getattr(jaxperm, name), globs={}):
+    for test in doctest.DocTestFinder().find(getattr(jaxperm, name), module=False, globs={}):
         assert not doctest.DocTestRunner().run(test).failed
 
 

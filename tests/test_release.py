@@ -1,6 +1,7 @@
 """What later releases owe to earlier ones, and the order of the layers."""
 
 import ast
+import dataclasses
 import importlib
 import pickle
 import re
@@ -14,6 +15,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxperm
+from jaxperm._runtime import export
 from tests import released
 
 RELEASED = Path(released.__file__).parent
@@ -58,14 +60,20 @@ def assert_released_objects(got):
     assert_allclose(got["exact matching"].log_partition(), np.log(4), atol=1e-5)
 
 
-@RELEASES
+@pytest.mark.parametrize("release", ["717d6d3", "4458b14", "32c4994"])
 def test_a_released_pickle_loads(release):
     stored = pickle.loads((RELEASED / f"{release}.pickle").read_bytes())
     assert_released_objects(stored["objects"])
     assert all(thing is getattr(jaxperm, name) for name, thing in stored["names"].items())
 
 
-def test_that_pickle_loads_before_jaxperm_is_imported():
+def test_a_new_pickle_names_no_private_module():
+    stored = pickle.dumps(released.objects())
+    assert b"jaxperm" in stored and b"jaxperm." not in stored
+    assert_released_objects(pickle.loads(stored))
+
+
+def test_a_released_pickle_loads_before_jaxperm_is_imported():
     code = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb'))['objects']['sparse'].shape)"
     command = [sys.executable, "-c", code, RELEASED / "717d6d3.pickle"]
     assert subprocess.run(command, stdout=subprocess.PIPE, text=True).stdout == "(2, 3)\n"
@@ -93,7 +101,9 @@ def test_an_export_holds_the_released_names_and_static_data(release):
 
     stored = texts((RELEASED / f"{release}.export").read_bytes())
     todays = jax.export.export(jax.jit(lambda x: x))(released.objects()).serialize()
-    assert b"jaxperm.Sparse" in stored and stored <= texts(bytes(todays))
+    assert b"jaxperm.Sparse" in stored
+    for old in stored:  # static data may have gained a last field
+        assert any(text == old or text.startswith(old[:-1] + b",") for text in texts(bytes(todays)))
     assert_released_objects(jax.export.deserialize(todays).call(released.objects()))
 
 
@@ -106,6 +116,20 @@ def test_todays_objects_list_their_arrays_in_the_released_order(release):
     assert [re.sub(r"<flat index (\d)>", r"\1", path).encode() for path in paths] == stored
     sparse = objects["sparse"]
     jax.tree.map(assert_array_equal, jax.tree.leaves(sparse), [sparse.values, sparse.rows, sparse.cols])
+
+
+def test_static_data_that_an_export_lacks_take_their_default(monkeypatch):
+    @dataclasses.dataclass
+    class Grown:
+        array: jax.Array
+        shape: tuple = dataclasses.field(metadata={"static": True})
+        added: int = dataclasses.field(default=7, metadata={"static": True})
+
+    registered = {}
+    monkeypatch.setattr(jax.export, "register_pytree_node_serialization", lambda kind, **how: registered.update(how))
+    export.register_dataclass("Grown", Grown)
+    assert registered["deserialize_auxdata"](b"[[2, 3]]") == ((2, 3), 7)
+    assert registered["deserialize_auxdata"](registered["serialize_auxdata"](((2, 3), 8))) == ((2, 3), 8)
 
 
 def test_released_tuples_keep_their_fields():

@@ -6,11 +6,12 @@ The class checks its arguments. The computations are its solver's, or in `likeli
 
 from __future__ import annotations  # so that `help` shows the aliases by name
 
+import dataclasses
 import functools
 import math
 import operator
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -112,7 +113,7 @@ class Matching:
         )
         require_plain_numbers(tol, max_iter)
         solver, given = choose_solver(given, method, fraction=fraction, tol=tol, max_iter=max_iter)
-        # Pickles hold the names of these two attributes.
+        # Pickles from before version 0.4 hold the names of these two attributes.
         self._method = StoredChoice.of(solver, tol, max_iter)
         self._arguments = _broadcast(given, given.batch_shape)
 
@@ -125,6 +126,14 @@ class Matching:
         matching._method = method
         (matching._arguments,) = children
         return matching
+
+    def __reduce__(self) -> tuple[Callable[..., Matching], tuple[dict[str, Any], dict[str, Any]]]:
+        """A pickle holds dictionaries, so that it names no private class."""
+        return self._from_fields, (dataclasses.asdict(self._method), self._arguments.as_dict())
+
+    @classmethod
+    def _from_fields(cls, method: dict[str, Any], arguments: dict[str, Any]) -> Matching:
+        return cls.tree_unflatten(StoredChoice(**method), (Arguments.from_dict(arguments),))
 
     def __repr__(self) -> str:
         return f"Matching(logits of shape {getattr(self._arguments.weights, 'shape', None)}, method={self.method!r})"
@@ -295,7 +304,6 @@ class Matching:
         return self._method.solver(self._arguments)
 
 
-StaticArguments = StoredChoice  # its name in the pickles of release 4458b14
 register_node("jaxperm.Matching", Matching, lambda fields: StoredChoice(**fields))
 
 

@@ -17,7 +17,7 @@ from jaxperm._problem.layouts import Layout, is_valid, layout_of, shifted
 from jaxperm._problem.problem import COLS, MAX_COPIES, ROWS, Edges, Problem, per_matrix
 from jaxperm._runtime.batching import in_tiles_batch_last
 from jaxperm._runtime.compilation import compiled
-from jaxperm._runtime.loops import select, while_loop
+from jaxperm._runtime.loops import select_active, while_loop
 from jaxperm._runtime.trees import map_arrays
 
 # Larger duals may have rounded away what decides the matching, so the search is repeated on the logits less them.
@@ -125,7 +125,7 @@ def _search_with_refinement(layout: Layout, logits: Edges, wanted: Array, is_rel
         accumulated = found._replace(duals=map_arrays(jnp.add, last.matching.duals, duals))
         return _Refinement(
             reduced=shifted(layout, last.reduced, duals[ROWS], duals[COLS]),
-            matching=select(is_active, accumulated, last.matching),
+            matching=select_active(is_active, accumulated, last.matching),
             searches_left=jnp.where(needs_refining, last.searches_left - 1, 0),
         )
 

@@ -19,7 +19,7 @@ from jaxperm._assignment.primal_dual import UNMATCHED, PrimalDual, initial_duals
 from jaxperm._problem.arithmetic import finite_or_zero
 from jaxperm._problem.layouts import Layout, scatter, take
 from jaxperm._problem.problem import COLS, MAX_COPIES, ROWS, Edges, present
-from jaxperm._runtime.loops import select, while_loop
+from jaxperm._runtime.loops import select, select_active, while_loop
 
 
 class _Flow(NamedTuple):
@@ -63,7 +63,7 @@ def search(layout: Layout, logits: Edges, wanted: Array) -> PrimalDual:
         flow = _update_spare(layout, logits, flow)
         flow = _augment(layout, logits, flow, state.seed)
         flow = _update_spare(layout, logits, flow)
-        return _Phase(select(is_unbalanced(state), flow, state.flow), state.seed + 1)
+        return _Phase(select_active(is_unbalanced(state), flow, state.flow), state.seed + 1)
 
     start = _Phase(_initial_flow(layout, logits, wanted), jnp.uint32(1))
     flow = while_loop(is_unbalanced, phase, start, reads=logits).flow

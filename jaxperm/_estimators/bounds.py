@@ -9,7 +9,6 @@ the heaviest matching <= per W
 
 from __future__ import annotations  # so that `help` shows the aliases by name
 
-import dataclasses
 import math
 from typing import NamedTuple
 
@@ -54,11 +53,7 @@ class Enclosure(NamedTuple):
 
 def bethe_and_bounds(arguments: Arguments, config: Config, outputs: Outputs) -> tuple[FixedPoint, Enclosure]:
     problem = arguments.square_problem()
-    if config.init is not None and arguments.pattern is not None:
-        listed = arguments.problem()
-        dense_init = listed.scatter(jnp.broadcast_to(config.init, listed.edges.pairs.shape), 0)
-        config = dataclasses.replace(config, init=dense_init)
-    point = converge(problem, config, outputs)
+    point = converge(problem, config.made_dense(arguments), outputs)
     return point, _enclose_each(problem, point.value, point.residual)
 
 

@@ -1,6 +1,7 @@
 """A caller's matrices, masks and unmatched weights become one checked `Problem`."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +25,7 @@ from jaxperm._problem.problem import (
 )
 from jaxperm._problem.sparse import MAX_DENSE_ENTRIES, Listing
 from jaxperm._runtime.compilation import compiled
-from jaxperm._runtime.export import register_node
+from jaxperm._runtime.export import register_dataclass
 from jaxperm._runtime.sharding import has_explicit_mesh, shard_alike
 from jaxperm._runtime.trees import Tree, map_arrays
 
@@ -47,6 +48,18 @@ class Arguments:
     listing: Listing | None = None  # likewise
     fraction: AnyArray | None = None  # it broadcasts to the batch; None for 1
     col_counts: AnyArray | None = None  # (..., m); where one is 0, `col_mask` is False
+
+    def as_dict(self) -> dict[str, Any]:
+        return vars(self) | {
+            "pattern": self.pattern and vars(self.pattern),
+            "listing": self.listing and vars(self.listing),
+        }
+
+    @classmethod
+    def from_dict(cls, fields: dict[str, Any]) -> "Arguments":
+        if fields["pattern"] is not None:
+            fields = fields | {"pattern": Pattern(**fields["pattern"]), "listing": Listing(**fields["listing"])}
+        return cls(**fields)
 
     @property
     def pair_shape(self) -> tuple[int, ...]:
@@ -277,7 +290,7 @@ class Arguments:
         return pairs[(..., *(slice(size) for size in shape))]  # without what was added to an empty matrix
 
 
-register_node("jaxperm.Arguments", Arguments, tuple)
+register_dataclass("jaxperm.Arguments", Arguments)
 
 
 def _are_counts(counts: Array) -> Array:

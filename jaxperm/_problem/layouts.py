@@ -140,7 +140,7 @@ class Dense(Layout):
         is_one_product = terms.ndim == 2 and terms.shape[1] <= _LONGEST_PLAIN_SUM and terms.size <= _STORED_ENTRIES
         if self.counts is None or side == COLS or not is_one_product or not jnp.issubdtype(terms.dtype, jnp.floating):
             return super().sum(terms, side)
-        return matmul(terms, self.counts.astype(terms.dtype))
+        return self.matvec(terms, jnp.ones_like(terms[0]), ROWS)
 
     def sum_fused(
         self, terms: Array, side: int, make_terms: Callable[[*Operands], Array], operands: tuple[*Operands]

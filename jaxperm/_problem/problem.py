@@ -17,7 +17,7 @@ from jax.typing import DTypeLike
 from jaxperm._runtime.batching import over_items
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.custom_jvp import clip_gradient
-from jaxperm._runtime.export import register_node
+from jaxperm._runtime.export import register_dataclass
 from jaxperm._runtime.sharding import mapped_like
 from jaxperm._runtime.trees import map_arrays
 
@@ -95,7 +95,7 @@ class Pattern:
         return jnp.take_along_axis(mapped_like(line, index, index.ndim - 1), index, -1, mode="clip")
 
 
-register_node("jaxperm.Pattern", Pattern, lambda static: (tuple(static[0]),))
+register_dataclass("jaxperm.Pattern", Pattern)
 
 
 @jax.tree_util.register_dataclass

@@ -22,7 +22,8 @@ def register_tuples(kinds: dict[str, type]) -> None:
 def register_node(name: str, kind: type, rebuild: Callable[[Any], Any]) -> None:
     """A pytree class. Its static data is written as JSON, with a dataclass as a dictionary. `rebuild` takes it back.
 
-    The order of the node's children and the field names of its static data are stored too, and must not change.
+    The order of the node's children and the field names of its static data are stored too, and must not change. The
+    static data may gain a last field with a default.
     """
     with _unless_taken:
         export.register_pytree_node_serialization(
@@ -31,3 +32,14 @@ def register_node(name: str, kind: type, rebuild: Callable[[Any], Any]) -> None:
             serialize_auxdata=lambda static: json.dumps(static, default=dataclasses.asdict).encode(),
             deserialize_auxdata=lambda text: rebuild(json.loads(text)),
         )
+
+
+def register_dataclass(name: str, kind: type) -> None:
+    """A class that `jax.tree_util.register_dataclass` flattens. Its static data is a tuple of its static fields."""
+    defaults = [field.default for field in dataclasses.fields(kind) if field.metadata.get("static")]
+
+    def rebuild(stored: list[Any]) -> tuple[Any, ...]:
+        given = [tuple(value) if isinstance(value, list) else value for value in stored]
+        return (*given, *defaults[len(given) :])
+
+    register_node(name, kind, rebuild)

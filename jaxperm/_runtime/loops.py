@@ -52,6 +52,11 @@ def update_where(flags: Array, step: Callable[[Tree], Tree], state: Tree, *, rea
     return select(flags, step(state), state) if flags.ndim else only_if(flags, step, state, reads=reads)
 
 
+def select_active(is_active: Array, new: Tree, old: Tree) -> Tree:
+    """`select` inside a loop or a branch that runs only while some matrix is active. A lone one therefore is."""
+    return select(is_active, new, old) if is_active.ndim else new
+
+
 def select(condition: Array, chosen: Tree, other: Tree) -> Tree:
     """`jnp.where` over two trees."""
     selected: Tree = jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)

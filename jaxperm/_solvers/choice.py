@@ -87,7 +87,7 @@ def _build_solver(
 
 @dataclasses.dataclass(frozen=True)
 class StoredChoice:
-    """The keywords that a `Matching` keeps. Pickles and exported programs hold these fields, so they never change."""
+    """The keywords that a `Matching` keeps. Pickles and exports hold these fields, so a new one needs a default."""
 
     is_exact: bool
     tol: float | None

@@ -1,4 +1,7 @@
-"""What released versions wrote. The files named for a commit hold `objects()` as that commit built them."""
+"""What released versions wrote. The files named for a commit hold `objects()` as that commit built them.
+
+A pickle holds a dictionary, with those under "objects", and the public classes by their names under "names".
+"""
 
 import jax.numpy as jnp
 import numpy as np

@@ -35,6 +35,13 @@ class Config:
         init = map_arrays(lambda x: arrays.broadcast_to(x, problem.edges.pairs.shape), self.init)
         return dataclasses.replace(config, init=init)
 
+    def made_dense(self, arguments: Arguments) -> "Config":
+        """For a caller that makes these matrices dense. An `init` over their listed pairs must follow them."""
+        if self.init is None or arguments.pattern is None:
+            return self
+        listed = arguments.problem()
+        return dataclasses.replace(self, init=listed.scatter(jnp.broadcast_to(self.init, listed.edges.pairs.shape), 0))
+
 
 def check_config(
     arguments: Arguments, tol: Any = None, max_iter: Any = None, damping: Any = None, init: Any = None

@@ -11,8 +11,7 @@ from jax import Array
 from jaxperm._bp.shared.messages import Graph, Incoming, beliefs, outgoing_messages, unmatched_beliefs, unmatched_power
 from jaxperm._problem.arithmetic import add_up
 from jaxperm._problem.layouts import DOMINANT, Layout
-from jaxperm._problem.problem import COLS, ROWS, Edges, present, safe_log
-from jaxperm._runtime.trees import map_arrays
+from jaxperm._problem.problem import COLS, ROWS, Edges, present
 
 
 def plain_value(graph: Graph, rows: Incoming, cols: Incoming, log_complements: Array) -> Array:
@@ -40,12 +39,6 @@ def value(graph: Graph, rows: Incoming, cols: Incoming, logits: Edges, row_shift
     col_integer, col_rest = _split_log(col_factor)
     integers = _sum_lines(layout, row_integer + row_shift, col_integer + col_shift)
     return integers + _sum_lines(layout, row_rest, col_rest + fraction * log_complements)
-
-
-def scaled_value(graph: Graph, rows: Incoming, cols: Incoming) -> Array:
-    """`value` for the graph's own weights."""
-    no_shifts = jnp.zeros_like(rows.normaliser), jnp.zeros_like(cols.normaliser)
-    return value(graph, rows, cols, map_arrays(safe_log, graph.weights), *no_shifts)
 
 
 def _sum_lines(layout: Layout, by_row: Array, by_col: Array) -> Array:

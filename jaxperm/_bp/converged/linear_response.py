@@ -24,7 +24,7 @@ from jaxperm._problem.layouts import DOMINANT, Layout, layout_of
 from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, per_matrix
 from jaxperm._runtime.batching import in_tiles_batch_last
 from jaxperm._runtime.custom_jvp import linked
-from jaxperm._runtime.loops import only_if, select, while_loop
+from jaxperm._runtime.loops import only_if, select_active, while_loop
 from jaxperm._runtime.settings import with_default_settings
 
 # Smaller beliefs count as 0, so that a line is either forced or has conductances well within range.
@@ -154,7 +154,7 @@ def _solve_regularised(optimum: Problem, forces: Forces, cg_steps: int | None) -
         new = new._replace(flows=next_flows(new))
         length = jnp.where(may_be_flat, jnp.asarray(_STEP_LENGTHS, unit.dtype)[last.solves], 1)
         new = Response(*((1 - length) * a + length * b for a, b in zip(last.response, new, strict=True)))
-        new = select(last.is_done, last.response, new)
+        new = select_active(~last.is_done, new, last.response)
         left = excess(new)
         is_solved = ~may_be_flat & (size(left) <= _SOLVED * jnp.finfo(unit.dtype).eps * size(first_excess))
         return _Refinement(new, left, last.solves + 1, last.is_done | is_solved)

@@ -8,14 +8,14 @@ import jax.scipy.linalg
 from jax import Array, lax
 
 from jaxperm._problem.arithmetic import add_up
-from jaxperm._runtime.loops import repeat, select, while_loop
+from jaxperm._runtime.loops import repeat, select_active, while_loop
 
 _RIDGE_GROWTH = 8.0
 
 
 class _Attempt(NamedTuple):
     factor: Array  # (batch, k, k)
-    ridge: Array  # (batch,)
+    ridge: Array  # (batch,) for the next attempt
     has_failed: Array  # (batch,)
 
 
@@ -24,15 +24,13 @@ def cholesky_solver(matrix: Array, rounding: float) -> Callable[[Array], Array]:
     matrix = jnp.moveaxis(matrix, (0, 1), (-2, -1))
     identity = jnp.eye(matrix.shape[-1], dtype=matrix.dtype)
 
-    def attempt(ridge: Array) -> _Attempt:
-        factor = lax.linalg.cholesky(matrix + ridge[..., None, None] * identity, symmetrize_input=False)
-        return _Attempt(factor, ridge, jnp.isnan(factor[..., -1, -1]) & (ridge < 1))
+    def attempt(last: _Attempt) -> _Attempt:
+        factor = lax.linalg.cholesky(matrix + last.ridge[..., None, None] * identity, symmetrize_input=False)
+        has_failed = jnp.isnan(factor[..., -1, -1]) & (last.ridge < 1)
+        return _Attempt(factor, jnp.where(has_failed, _RIDGE_GROWTH * last.ridge + rounding, last.ridge), has_failed)
 
-    def try_again(last: _Attempt) -> _Attempt:
-        return attempt(jnp.where(last.has_failed, _RIDGE_GROWTH * last.ridge + rounding, last.ridge))
-
-    first = attempt(jnp.zeros_like(matrix[..., 0, 0]))
-    factor = while_loop(lambda last: last.has_failed, try_again, first, reads=matrix).factor
+    ridge = jnp.zeros_like(matrix[..., 0, 0])
+    factor = while_loop(lambda last: last.has_failed, attempt, _Attempt(matrix, ridge, ridge == 0), reads=matrix).factor
     return lambda vector: jax.scipy.linalg.cho_solve((factor, True), vector.T[..., None])[..., 0].T
 
 
@@ -104,7 +102,7 @@ def conjugate_gradients(
         energy = jnp.where(curvature > 0, jnp.sum(residual**2 / diagonal, 0), 0)
         direction = residual / diagonal + energy / jnp.where(last.energy > 0, last.energy, 1) * last.direction
         new = _Search(last.solution + length * last.direction, residual, direction, energy, last.steps + 1)
-        return select(is_unfinished(last), new, last)
+        return select_active(is_unfinished(last), new, last)
 
     energy = jnp.sum(right_side**2 / diagonal, 0)
     steps = jnp.zeros_like(energy, jnp.int32)

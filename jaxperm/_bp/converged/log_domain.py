@@ -24,7 +24,7 @@ from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, nan_unless, per
 from jaxperm._runtime.batching import in_tiles_batch_last, over_items
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.custom_jvp import dense_tangent, with_custom_jvp
-from jaxperm._runtime.loops import select, while_loop
+from jaxperm._runtime.loops import select_active, while_loop
 from jaxperm._runtime.settings import with_default_settings
 from jaxperm._runtime.trees import map_arrays
 
@@ -92,7 +92,7 @@ def _iterate(task: _Task, step: Callable[[Array], Array], start: Array, scale: C
         excess = jnp.abs(new - last.messages) - _SETTLED * task.tol * scale(new)
         is_moving = layout.largest(jnp.where(is_allowed, excess, 0)) > 0
         is_active = last.is_active & is_moving & (sweeps < max_sweeps)
-        return _Settling(select(last.is_active, new, last.messages), core, sweeps, is_active)
+        return _Settling(select_active(last.is_active, new, last.messages), core, sweeps, is_active)
 
     sweeps = jnp.zeros_like(task.tol, jnp.int32)
     first = _Settling(start, is_allowed.astype(start.dtype), sweeps, sweeps == 0)

@@ -36,7 +36,7 @@ from jaxperm._problem.layouts import Layout, layout_of, line_max
 from jaxperm._problem.problem import COLS, Problem, nan_unless
 from jaxperm._problem.status import INVALID, ITERATING, NO_MATCHING, PENDING
 from jaxperm._runtime.continuous_batching import Slots, iterate_while_busy
-from jaxperm._runtime.loops import Tree, count_of, only_if, select, update_where
+from jaxperm._runtime.loops import Tree, count_of, only_if, select_active, update_where
 from jaxperm._runtime.platforms import is_large_and_alone
 from jaxperm._runtime.trees import map_arrays
 
@@ -168,7 +168,7 @@ def _match(task: Task, keep_negligible: bool, state: State) -> State:
     status = jnp.where(preconditioned.offset > -jnp.inf, ITERATING, NO_MATCHING).astype(jnp.int32)
     trial = last.trial and first_trial(iterate, last.age)
     progress = last._replace(iterate=iterate, age=jnp.minimum(last.age, 0), status=status, trial=trial)
-    return select(waits, State(preconditioned, progress, waits), state)
+    return select_active(waits, State(preconditioned, progress, waits), state)
 
 
 class _Constants(NamedTuple):
@@ -216,7 +216,7 @@ def _outer_iteration(constants: _Constants, last: Progress) -> Progress:
     status = jnp.where(has_stalled, PENDING, status)
     # A matrix that is not iterating never reads its history again, which spares selecting that.
     unchanged = last._replace(iterate=last.iterate._replace(history=iterate.history))
-    return select(_is_iterating(last), Progress(iterate, age, sweeps, residual, status, trial), unchanged)
+    return select_active(_is_iterating(last), Progress(iterate, age, sweeps, residual, status, trial), unchanged)
 
 
 def _most_sweeps(last: Progress, config: Config) -> Array:
@@ -225,7 +225,7 @@ def _most_sweeps(last: Progress, config: Config) -> Array:
     if not is_large_and_alone(last.iterate.messages, last.age):
         return most
     residual = jnp.clip(last.residual, 1e-30, 1)
-    gain_per_sweep = jnp.log(residuals.MAX_RESIDUAL / residual) / SWEEPS_PER_ITERATION
+    gain_per_sweep = -jnp.log(residuals.rate_so_far(residual, SWEEPS_PER_ITERATION))
     needed = jnp.log(residual / jnp.clip(config.tol, 1e-30, residual)) / gain_per_sweep
     return jnp.where(last.age == 1, jnp.minimum(jnp.round(needed).astype(jnp.int32) + 1, most), most)
 

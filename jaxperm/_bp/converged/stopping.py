@@ -8,10 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxperm._bp.converged import free_energy
 from jaxperm._bp.converged.config import Config
-from jaxperm._bp.shared.messages import Graph, Incoming, sweep, weighted_messages
-from jaxperm._problem.problem import COLS
+from jaxperm._bp.shared.messages import Graph, Incoming
 from jaxperm._problem.status import CONVERGED, ITERATING, OUT_OF_SWEEPS
 
 
@@ -23,12 +21,6 @@ class SweepState(NamedTuple):
     cols: Incoming  # and then the columns
     residual: Array  # (batch,) of `residuals.py`
     sweeps: Array  # (batch,) how many have been done
-
-    def change_in_value(self) -> Array:
-        """`(batch,)` from this sweep to the next, in nats. It costs two sweeps, and only a rule that calls it pays."""
-        this_sweep = sweep(self.graph, self.rows.terms)  # the fast path has not kept the complements
-        next_sweep = sweep(self.graph, weighted_messages(self.graph, this_sweep[COLS], COLS))
-        return free_energy.scaled_value(self.graph, *next_sweep) - free_energy.scaled_value(self.graph, *this_sweep)
 
 
 def terminate(state: SweepState, config: Config) -> Array:

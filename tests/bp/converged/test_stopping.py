@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 import jaxperm
 from jaxperm._bp.converged import stopping
@@ -39,12 +39,11 @@ def test_no_rule_makes_an_impossible_matrix_look_solved(accepts_anything, patch,
 
 
 @pytest.mark.parametrize("options", [{}, {"col_counts": 2}], ids=["plain", "counts"])
-def test_a_rule_on_the_value_stops_near_the_optimum_and_never_at_a_large_residual(options, patch, rng):
+def test_another_rule_is_obeyed_but_never_at_a_large_residual(options, patch, rng):
     logits = np.float32(np.geomspace(0.5, 10, 64)[:, None, None] * rng.normal(size=(64, 12, 6 if options else 12)))
     solve = functools.partial(jaxperm.solve, logits, from_logits=True, **options)
     expected = solve()
-    patch(stopping, "terminate", lambda state, config: jnp.abs(state.change_in_value()) < 1e-3)
+    patch(stopping, "terminate", lambda state, config: state.sweeps >= 2)
     got = solve()
     assert got.converged.all() and got.iterations.sum() < expected.iterations.sum()
-    assert got.residual.max() <= 0.5 / 12
-    assert_allclose(got.log_permanent, expected.log_permanent, atol=0.05)
+    assert 1e-3 < got.residual.max() <= 0.5 / 12
