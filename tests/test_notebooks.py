@@ -5,6 +5,7 @@ import re
 import subprocess
 from pathlib import Path
 
+import jax
 import nbformat
 import pytest
 from nbclient import NotebookClient
@@ -59,6 +60,8 @@ def test_the_first_cell_installs_what_lies_beside_it(path, beside, tmp_path, mon
     commands, find_spec, folder = [], importlib.util.find_spec, tmp_path / "notebooks"
     folder.mkdir()
     monkeypatch.chdir(folder)
+    settings = {}
+    monkeypatch.setattr(jax.config, "update", settings.__setitem__)
     monkeypatch.setattr(subprocess, "check_call", commands.append)
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None if name == "jaxperm" else find_spec(name))
     cell = nbformat.read(path, 4).cells[0].source
@@ -71,3 +74,4 @@ def test_the_first_cell_installs_what_lies_beside_it(path, beside, tmp_path, mon
     file.touch()
     exec(cell, {})
     assert str(file if file.suffix == ".whl" else file.parent.parent) in commands[0]
+    assert list(settings) == ["jax_compilation_cache_dir"]
