@@ -20,9 +20,6 @@ Outputs = TypeVar("Outputs")
 # Up to here differentiable tiles about double the time to compile, and from jax 0.10 they run slower too. On 0.7.2
 # either form can win. At twice this, 8 × 8 matrices are faster in tiles on the oldest and the newest jax.
 _MAX_UNTILED_ENTRIES = 2**17
-# Without a backward pass few arrays are live, and a tile may fill the cache. Where that takes this many matrices, it
-# makes a loss 1.1 to 1.8 times as fast from 20 × 20 to 64 × 64.
-_CACHE_FILLING_TILES = range(48, 1025)
 # One at a time, a layer on 100 × 20 or 64 × 4 takes up to twice as long.
 _MAX_NARROW_ENTRIES, _NARROW_SLOTS = 2**11, 40
 
@@ -32,7 +29,6 @@ def in_differentiable_tiles(
     inputs: Inputs,
     ndim: int,
     pair_shape: tuple[int, ...],
-    has_derivative: bool = True,
 ) -> Outputs:
     """`in_tiles_batch_last` for a function that JAX may differentiate. Only a large stack on the CPU is cut up."""
     if not can_tile(inputs, ndim):
@@ -42,7 +38,7 @@ def in_differentiable_tiles(
         return batch_first(function(batch_last(tile)), batch_size(tile))
 
     def run(stack: Inputs) -> Outputs:
-        size = _tile_size(batch_size(stack), pair_shape, has_derivative)
+        size = _tile_size(batch_size(stack), pair_shape)
         if size >= batch_size(stack):
             return whole(stack)
         tiled = functools.partial(in_rematerialised_tiles, whole, size=size)
@@ -52,16 +48,12 @@ def in_differentiable_tiles(
     return over_local_stacks(run, inputs, ndim)
 
 
-def _tile_size(count: int, pair_shape: tuple[int, ...], has_derivative: bool) -> int:
+def _tile_size(count: int, pair_shape: tuple[int, ...]) -> int:
     """On the CPU."""
     entries = math.prod(pair_shape)
     widest = MAX_REDUCED_WIDTH // math.prod(pair_shape[1:])
     if count <= min(_MAX_UNTILED_ENTRIES // entries, widest):
         return count
-    cached = Platform.CPU.tile(entries)
-    if not has_derivative and cached in _CACHE_FILLING_TILES:
-        tiles = math.ceil(count / min(cached, widest))
-        return math.ceil(count / tiles)
     is_narrow = len(pair_shape) == 2 and min(pair_shape) <= MAX_SIDE_BY_SIDE and entries <= _MAX_NARROW_ENTRIES
     return max(Platform.CPU.slots(pair_shape), _NARROW_SLOTS if is_narrow else 1)
 

@@ -46,11 +46,6 @@ class Platform(enum.Enum):
         return 64 if entries <= 400 else 40  # LLVM unrolls loops of 16 or 32, and then vectorises them badly
 
 
-def is_large_and_alone(pairs: Array, per_matrix: Array) -> bool:
-    """Whether a tile is one matrix, and so large that a branch costs little beside a pass over its pairs."""
-    return per_matrix.ndim == 0 and pairs.size > WIDE_ENTRIES
-
-
 def by_platform(function: Callable[[Platform], Result]) -> Result:
     """Call `function` with the platform that the program is compiled for. Both branches are traced."""
     cpu, accelerator = (functools.partial(function, platform) for platform in Platform)

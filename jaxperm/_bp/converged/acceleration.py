@@ -15,8 +15,6 @@ from jax import Array
 from jaxperm._bp.shared.messages import Graph, Incoming, beliefs, unmatched_beliefs
 from jaxperm._problem.layouts import Layout
 from jaxperm._problem.problem import COLS, ROWS
-from jaxperm._runtime.loops import only_if
-from jaxperm._runtime.platforms import is_large_and_alone
 
 # The safeguards on t were chosen on the families of benchmarks/families.py.
 _MIN_STEP_SIZE = -0.5
@@ -41,16 +39,10 @@ class AndersonHistory(NamedTuple):
 
 def anderson_step(graph: Graph, cols: Incoming, update: Array, last: AndersonHistory, is_on: Array) -> AndersonHistory:
     """The next history, whose `step` is to be added to the log-messages. It is 0 where not `is_on`."""
-
-    def find_step(_: object) -> Array:
-        direction = update + last.step  # g(x) − g(x_last)
-        step_size = _secant_step_size(graph.layout, _sensitivity(graph, cols), update, last.update)
-        return jnp.where(is_on, _within_trust_region(graph.layout, step_size, direction), 0) * direction
-
-    if not is_large_and_alone(update, is_on):
-        return AndersonHistory(update, find_step(None))
-    # Such a matrix often needs only two outer iterations, and takes this step in neither.
-    return AndersonHistory(update, only_if(is_on, find_step, jnp.zeros_like(update), reads=(graph, cols, update, last)))
+    direction = update + last.step  # g(x) − g(x_last)
+    step_size = _secant_step_size(graph.layout, _sensitivity(graph, cols), update, last.update)
+    step_size = jnp.where(is_on, _within_trust_region(graph.layout, step_size, direction), 0)
+    return AndersonHistory(update, step_size * direction)
 
 
 def _sensitivity(graph: Graph, cols: Incoming) -> Array:

@@ -187,7 +187,7 @@ def _is_far(residual: Array, sweeps: Array, config: Config) -> Array:
 
     The first sweep does not show the rate yet, but its residual shows whether the matrix is well mixed.
     """
-    rate = residuals.rate_so_far(residual, sweeps)
+    rate = (residual / residuals.MAX_RESIDUAL) ** (1 / sweeps.astype(residual.dtype))
     has_room = sweeps < config.max_iter - LINEARISED_SWEEPS
     return (residual * rate**2 > config.tol) & has_room & ((sweeps > 1) | (residual > _WELL_MIXED_RESIDUAL))
 

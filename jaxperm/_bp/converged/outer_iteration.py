@@ -19,7 +19,7 @@ from jaxperm._bp.shared.messages import Graph, Incoming, damp, outgoing_messages
 from jaxperm._problem.layouts import Layout, line_max
 from jaxperm._problem.problem import COLS, ROWS, Edges
 from jaxperm._runtime.loops import repeat
-from jaxperm._runtime.platforms import MAX_SIDE_BY_SIDE, is_large_and_alone
+from jaxperm._runtime.platforms import MAX_SIDE_BY_SIDE
 
 # These were chosen on the families of benchmarks/families.py.
 SWEEPS_PER_ITERATION = 8
@@ -73,9 +73,7 @@ def run_sweeps(
         share = share_of_new * has_sweeps_left.astype(old.dtype)
         return damp(old, share * new + (1 - share) * old, damping)
 
-    # A large matrix leaves out the sweeps that it does not need.
-    updates = count - 1 if is_large_and_alone(terms, count) else SWEEPS_PER_ITERATION - 1
-    return sweep(graph, repeat(updates, update, terms, reads=(graph, damping, count, age)))
+    return sweep(graph, repeat(SWEEPS_PER_ITERATION - 1, update, terms, reads=(graph, damping, count, age)))
 
 
 def next_iterate(

@@ -24,11 +24,6 @@ def over_rows(by_row: Array) -> Array:
     return by_row.max(0)
 
 
-def rate_so_far(residual: Array, sweeps: Array | int) -> Array:
-    """The factor by which each sweep has lowered the residual, if that began at its largest."""
-    return (residual / MAX_RESIDUAL) ** (1 / jnp.asarray(sweeps, residual.dtype))
-
-
 def belief_gaps(graph: Graph, rows: Incoming, cols: Incoming) -> Array:
     """`(n, m, batch)` the terms of the residual."""
     return jnp.abs(beliefs(graph, rows, ROWS) - beliefs(graph, cols, COLS))

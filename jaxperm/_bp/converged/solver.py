@@ -37,7 +37,6 @@ from jaxperm._problem.problem import COLS, Problem, nan_unless
 from jaxperm._problem.status import INVALID, ITERATING, NO_MATCHING, PENDING
 from jaxperm._runtime.continuous_batching import Slots, iterate_while_busy
 from jaxperm._runtime.loops import Tree, count_of, only_if, select_active, update_where
-from jaxperm._runtime.platforms import is_large_and_alone
 from jaxperm._runtime.trees import map_arrays
 
 # Sweeps have stalled if the residual is still large after the first number of them, or if they have not converged
@@ -193,7 +192,8 @@ def _is_iterating(progress: Progress) -> Array:
 def _outer_iteration(constants: _Constants, last: Progress) -> Progress:
     problem, config, is_matched = constants
     layout = layout_of(problem)
-    count = jnp.clip(config.max_iter - last.sweeps, 1, _most_sweeps(last, config))
+    most = jnp.where(last.age < 0, 1, SWEEPS_PER_ITERATION)  # one sweep tests a warm start
+    count = jnp.clip(config.max_iter - last.sweeps, 1, most)
 
     graph, terms, _ = absorb(layout, problem.edges, last.iterate, problem.fraction)
     rows, cols = run_sweeps(graph, terms, config.damping, count, last.age)
@@ -217,17 +217,6 @@ def _outer_iteration(constants: _Constants, last: Progress) -> Progress:
     # A matrix that is not iterating never reads its history again, which spares selecting that.
     unchanged = last._replace(iterate=last.iterate._replace(history=iterate.history))
     return select_active(_is_iterating(last), Progress(iterate, age, sweeps, residual, status, trial), unchanged)
-
-
-def _most_sweeps(last: Progress, config: Config) -> Array:
-    """One sweep tests a warm start. A large matrix cuts its second outer iteration short, if that should end it."""
-    most = jnp.where(last.age < 0, 1, SWEEPS_PER_ITERATION)
-    if not is_large_and_alone(last.iterate.messages, last.age):
-        return most
-    residual = jnp.clip(last.residual, 1e-30, 1)
-    gain_per_sweep = -jnp.log(residuals.rate_so_far(residual, SWEEPS_PER_ITERATION))
-    needed = jnp.log(residual / jnp.clip(config.tol, 1e-30, residual)) / gain_per_sweep
-    return jnp.where(last.age == 1, jnp.minimum(jnp.round(needed).astype(jnp.int32) + 1, most), most)
 
 
 def _has_stalled(layout: Layout, residual: Array, sweeps: Array) -> Array:

@@ -16,7 +16,8 @@ from jaxperm._problem.layouts import layout_of
 from jaxperm._problem.problem import ROWS, Problem
 from jaxperm._runtime.trees import map_arrays
 
-_UNDAMPED_SWEEPS = 8  # without annealing. Damping would only slow these, and their results are promised to stay
+# Without annealing. Damping these too would leave an error up to a quarter larger after 6 to 16 sweeps, even on ties.
+_UNDAMPED_SWEEPS = 8
 
 # These were chosen on the workloads of benchmarks/losses.py, and on small costs with ties or constant padding.
 _DAMPING = 0.1  # the share of the columns' old log-message that a sweep keeps

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxperm._bp.shared.messages import find_normaliser, unmatched_power
-from jaxperm._bp.shared.powers import log_complement
 from jaxperm._problem.arithmetic import finite_or_zero
 from jaxperm._problem.layouts import Layout, layout_of, line_max
 from jaxperm._problem.problem import Problem
@@ -123,7 +122,7 @@ def send_bethe(tile: Problem, messages: Array, side: int, floor: Array | float) 
     is_alone = ties == 1
     to_first = -jnp.where(is_alone, rest_scale, scale) - jnp.log(jnp.where(is_alone, rest_sum, total - 1))
     beliefs = rest * layout.broadcast(ratio / total, side)
-    to_rest = -layout.broadcast(scale + normaliser, side) - log_complement(beliefs)
+    to_rest = -layout.broadcast(scale + normaliser, side) - jnp.log(1 - beliefs)
     outgoing = jnp.where(is_first, layout.broadcast(to_first, side), to_rest)
     outgoing = jnp.minimum(outgoing, -layout.broadcast(scale + floor, side))
     return outgoing, Received(terms, scale, normaliser, None if own is None else own - scale - normaliser)

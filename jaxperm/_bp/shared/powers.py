@@ -1,4 +1,4 @@
-"""The power (1 − B)^c of a sweep and its logarithm, which with exp and log would take much of its time on the CPU."""
+"""The power (1 − B)^c of a sweep, which with exp and log would take much of its time on the CPU."""
 
 import math
 from collections.abc import Sequence
@@ -10,7 +10,6 @@ from jax import Array
 
 _DEGREE = 4
 _BINOMIAL_TERMS = 7
-_SERIES_TERMS = 7  # they leave an error below 1e-8
 
 
 def power(bases: Array, exponent: Array | float) -> Array:
@@ -45,19 +44,7 @@ def power_as_ratio(bases: Array, exponent: Array | None, wide: bool = False) -> 
     return _horner(jnp.unstack(upper), bases), _horner(jnp.unstack(lower), bases)
 
 
-def log_complement(beliefs: Array) -> Array:
-    """log(1 − B) for B from 0 to ½. In float32 it is the series of −2 artanh(B / (2 − B)).
-
-    That makes a loss of 16 sweeps on 32 × 32 1.2 times as fast.
-    """
-    if beliefs.dtype != jnp.float32:
-        return jnp.log(1 - beliefs)
-    x = beliefs / (2 - beliefs)
-    coefficients = [2 / (2 * k + 1) for k in reversed(range(_SERIES_TERMS))]
-    return -x * _horner(coefficients, x * x)
-
-
-def _horner(coefficients: Sequence[Array | float], x: Array) -> Array:
+def _horner(coefficients: Sequence[Array], x: Array) -> Array:
     first, second, *rest = coefficients
     total = first * x + second
     for coefficient in rest:

@@ -9,7 +9,6 @@ from scipy.linalg import block_diag
 
 import jaxperm
 from jaxperm._bp.converged import newton_trials
-from jaxperm._runtime import platforms
 from tests import reference
 
 
@@ -247,14 +246,3 @@ def test_the_default_limit_has_room_for_300_points_on_a_line(rng):
     x, y = rng.random((2, 300))
     solution = jaxperm.solve(np.float32(-((x[:, None] - y) ** 2) / 1e-6), from_logits=True)
     assert solution.converged and solution.iterations > 5000
-
-
-@pytest.mark.slow
-def test_the_shortcuts_of_a_large_matrix_change_no_result_on_any_family(patch):
-    logits = reference.every_family(2, 33)
-    expected = jaxperm.solve(logits, from_logits=True, fraction=0.8)
-    patch(platforms, "WIDE_ENTRIES", 0)
-    got = jaxperm.solve(logits, from_logits=True, fraction=0.8)
-    kept = reference.ordinary(expected.log_permanent)
-    assert got.converged.all() and (got.iterations != expected.iterations).any()
-    assert_allclose(got.marginals[kept], expected.marginals[kept], atol=2e-3)
