@@ -1,5 +1,7 @@
 """A problem in logits less a constant along each line, which changes no probability, so that sums do not cancel."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -19,36 +21,44 @@ def reduce_by_duals(problem: Problem) -> tuple[Problem, Array]:
     It has the original's derivatives of every order. A matrix that is invalid or has no matching is left as it is,
     and the second result is NaN or -inf for it.
     """
-    edges, offset = _less_duals(lax.stop_gradient(problem), jnp.array(True))
+    edges, offset = _less_duals(lax.stop_gradient(problem), jnp.array(True), snap=False)
     return _with_values(problem, edges), offset
 
 
-def reduce_if_large(problem: Problem) -> Problem:
-    """`reduce_by_duals` for the matrices with a logit large enough to cancel. It searches only if there is one."""
-    is_large = _has_large_logit(problem)
-    return problem if is_known_false(is_large) else _reduce_where(problem, is_large)
-
-
 @compiled
-def _has_large_logit(problem: Problem) -> Array:
+def has_large_logit(problem: Problem) -> Array:
+    """Which matrices have one that is large enough to cancel in a sum."""
     return exceeds(problem, jnp.array(MAX_TRUSTED_DUAL))
 
 
-@compiled
-def _reduce_where(problem: Problem, is_wanted: Array) -> Problem:
-    def reduce_stack(stack: tuple[Problem, Array]) -> Edges:
+def reduce_by_duals_where(problem: Problem, is_wanted: Array, snap: bool) -> tuple[Problem, Array | float]:
+    """`reduce_by_duals` for the wanted matrices. It searches only if there is one.
+
+    With `snap` the matching gets exactly 0 and no edge more, for a caller that will magnify the rounding.
+    """
+    return (problem, 0.0) if is_known_false(is_wanted) else _reduce_where(problem, is_wanted, snap)
+
+
+@functools.partial(compiled, static_argnums=2)
+def _reduce_where(problem: Problem, is_wanted: Array, snap: bool) -> tuple[Problem, Array]:
+    def reduce_stack(stack: tuple[Problem, Array]) -> tuple[Edges, Array]:
         problem, is_wanted = stack
-        return only_if(is_wanted.any(), lambda _: _less_duals(problem, is_wanted)[0], problem.edges, reads=stack)
+        unchanged = problem.edges, jnp.zeros_like(is_wanted, problem.edges.pairs.dtype)
+        return only_if(is_wanted.any(), lambda _: _less_duals(problem, is_wanted, snap), unchanged, reads=stack)
 
-    return _with_values(problem, over_batch(reduce_stack, (lax.stop_gradient(problem), is_wanted), is_wanted.ndim))
+    edges, offset = over_batch(reduce_stack, (lax.stop_gradient(problem), is_wanted), is_wanted.ndim)
+    return _with_values(problem, edges), offset
 
 
-def _less_duals(problem: Problem, is_wanted: Array) -> tuple[Edges, Array]:
+def _less_duals(problem: Problem, is_wanted: Array, snap: bool) -> tuple[Edges, Array]:
     best, is_valid = max_weight_matching(problem)
+    logits = best.logits
+    if snap:
+        logits = map_arrays(lambda x, is_chosen: jnp.where(is_chosen, 0, jnp.minimum(x, 0)), logits, best.chosen)
     applies = is_wanted & best.feasible
-    edges = map_arrays(lambda new, old: jnp.where(per_matrix(applies, new), new, old), best.logits, problem.edges)
+    edges = map_arrays(lambda new, old: jnp.where(per_matrix(applies, new), new, old), logits, problem.edges)
     offset = jnp.where(best.feasible, best.offset, nan_unless(is_valid, best.offset.dtype) - jnp.inf)
-    return edges, offset
+    return edges, jnp.where(is_wanted, offset, 0)
 
 
 @compiled

@@ -1,8 +1,8 @@
 """Gains over a temperature T, however low. A gain is a cost with its sign turned.
 
 `divide` is the package's only division by a temperature. It clips a quotient that would overflow, so a caller first
-makes sure that clipping loses nothing. Enumeration subtracts the best score, and the other solvers take
-`lowest_temperature`.
+makes sure that clipping loses nothing. One that may search subtracts the duals of the best matching where
+`would_overflow` says so, enumeration subtracts the best score, and the fixed sweeps take `lowest_temperature`.
 """
 
 import dataclasses
@@ -15,7 +15,7 @@ from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.arithmetic import HEADROOM, rounded
 from jaxperm._problem.arrays import AnyArray
 from jaxperm._problem.layouts import layout_of, line_max, shifted
-from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, nan_unless, per_matrix
+from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, exceeds, nan_unless, per_matrix
 from jaxperm._runtime.batching import over_items
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.sharding import has_explicit_mesh, shard_alike
@@ -91,6 +91,12 @@ def _without_fills(one: Problem) -> Edges:
     rows = shift(logits.pairs, ROWS)
     cols = shift(logits.pairs - layout.broadcast(rows, ROWS), COLS)
     return map_arrays(lambda x: jnp.where(jnp.abs(x) < _HUGE_LOGIT, x, 0), shifted(layout, logits, rows, cols))
+
+
+@compiled
+def would_overflow(gains: Problem, temperature: Array) -> Array:
+    """Which matrices have logits that are too large to be added up."""
+    return exceeds(gains, HEADROOM * jnp.finfo(temperature.dtype).max * temperature)
 
 
 def lowest_temperature(largest_gain: Array) -> Array:

@@ -10,15 +10,13 @@ from typing import NamedTuple, Self
 
 from jax import Array
 
-from jaxperm._assignment.reduction import reduce_if_large
-from jaxperm._bp.fixed.temperature import Divided, as_logits, times_temperature
+from jaxperm._assignment.reduction import has_large_logit, reduce_by_duals_where
 from jaxperm._bp.shared.entropy import bethe_entropy
 from jaxperm._estimators.draws import chain_draws
 from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.arrays import AnyArray
 from jaxperm._problem.problem import Edges, Problem, safe_log
-from jaxperm._runtime.batching import over_items
-from jaxperm._runtime.compilation import compiled
+from jaxperm._problem.temperature import over_temperature, would_overflow
 from jaxperm._runtime.trees import map_arrays
 
 Slices = list[tuple[Problem, Array]]  # see `Solver.sliced`
@@ -82,7 +80,7 @@ class Solver(abc.ABC):
 
     def reduced(self, problem: Problem, with_beliefs: bool = False) -> Reduced:
         """The same distribution, with logits that can be subtracted from their value without losing digits."""
-        problem = reduce_if_large(problem)
+        problem, _ = reduce_by_duals_where(problem, has_large_logit(problem), snap=False)
         if with_beliefs:
             return Reduced(problem, *self.optimum(problem))
         value, status = self.value(problem)
@@ -97,25 +95,22 @@ class Solver(abc.ABC):
         return [(reduced.problem, reduced.value)], reduced.status
 
     def tempered(self, gains: Problem, temperature: Array, with_beliefs: bool, with_entropy: bool) -> Tempered:
-        """For a `(...,)` temperature, however low."""
-        divided = _divide_each(gains, temperature)
+        """For a `(...,)` temperature, however low.
+
+        The search for duals adds a quarter to the time to compile. Raising the temperature instead, as the fixed sweeps
+        do, goes wrong where two different huge costs forbid pairs.
+        """
+        gains, offset = reduce_by_duals_where(gains, would_overflow(gains, temperature), snap=True)
+        problem = over_temperature(gains, temperature)
+        beliefs, entropy = None, None
         if with_entropy:
-            optimum, entropy = self.optimum_and_entropy(divided.logits)
+            (value, beliefs, status), entropy = self.optimum_and_entropy(problem)
+        elif with_beliefs:
+            value, beliefs, status = self.optimum(problem)
         else:
-            optimum, entropy = self.optimum(divided.logits), None
-        value = _multiply_each(gains, divided, optimum.value, optimum.beliefs)
-        return Tempered(value, optimum.beliefs, entropy, optimum.status)
+            value, status = self.value(problem)
+        return Tempered(temperature * value + offset, beliefs, entropy, status)
 
     def draw(self, key: Array, problem: Problem, count: int, num_steps: int | None) -> Array:
         """`(..., count, n)` random assignments from the true distribution, for a problem in logits."""
         return chain_draws(key, problem, count, num_steps)
-
-
-@compiled
-def _divide_each(gains: Problem, temperature: Array) -> Divided:
-    return over_items(as_logits, temperature.ndim)(gains, temperature)
-
-
-@compiled
-def _multiply_each(gains: Problem, divided: Divided, value: Array, beliefs: Edges) -> Array:
-    return over_items(times_temperature, value.ndim)(gains, divided, value, beliefs)

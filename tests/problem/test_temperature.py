@@ -52,3 +52,14 @@ def test_a_traced_zero_gives_inf_without_a_matching_and_no_curvature_without_a_t
     value, gradient = jax.jit(jax.value_and_grad(loss))(jnp.array([[-5, np.inf], [-5, np.inf]]), 0.0)
     assert value == np.inf and not gradient.any()
     assert not jax.jit(jax.hessian(loss))(jnp.array([[4.0, 1, 6], [2, 5, 7], [9, 8, 3]]), 0.0).any()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(8, 7), (14, 12)])
+def test_two_different_huge_costs_forbid_pairs_as_inf_does(shape, rng):
+    costs = rng.random(shape, np.float32)
+    is_first, is_second = rng.random((2, *shape)) < 0.2
+    filled = np.where(is_first, np.finfo(np.float32).max, np.where(is_second, np.float32(1e37), costs))
+    loss = jax.jit(jax.value_and_grad(lambda x: jaxperm.set_loss(x, 0.01)))
+    for got, expected in zip(loss(filled), loss(np.where(is_first | is_second, np.inf, costs)), strict=True):
+        assert_allclose(got, expected, atol=2e-3)

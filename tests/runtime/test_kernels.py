@@ -23,7 +23,7 @@ CALLS = {
     "marginals": (lambda x: jaxperm.marginals(x, **LOGITS), (500, 16, 16), 400),
     "log_marginals": (lambda x: jaxperm.log_marginals(x, **LOGITS, **SLACK).pairs, (500, 16, 16), 770),
     "small log_marginals": (lambda x: jaxperm.log_marginals(x, **LOGITS, **SLACK).pairs, (32, 7, 8), 340),
-    "set_loss": (lambda x: jaxperm.set_loss(x, 0.1, unmatched_rows=0.0), (32, 50, 10), 390),
+    "set_loss": (lambda x: jaxperm.set_loss(x, 0.1, unmatched_rows=0.0), (32, 50, 10), 515),
     "small matching_loss": (lambda x: jaxperm.matching_loss(x, np.arange(8)), (32, 8, 8), 170),
     "exact": (lambda x: jaxperm.log_permanent_exact(x, **LOGITS), (8, 12, 12), 115),
     "sampled": (lambda x: jaxperm.log_permanent_sampled(KEY, x, 256, **LOGITS).log_permanent, (64, 64), 650),
