@@ -54,7 +54,6 @@ def test_a_traced_zero_gives_inf_without_a_matching_and_no_curvature_without_a_t
     assert not jax.jit(jax.hessian(loss))(jnp.array([[4.0, 1, 6], [2, 5, 7], [9, 8, 3]]), 0.0).any()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(8, 7), (14, 12)])
 def test_two_different_huge_costs_forbid_pairs_as_inf_does(shape, rng):
     costs = rng.random(shape, np.float32)
