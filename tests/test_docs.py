@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import pytest
 
 import jaxperm
@@ -22,7 +23,9 @@ EXAMPLES = {page: "".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)) f
 def test_a_pages_examples_print_their_comments(page, capsys):
     if "import numpyro" in EXAMPLES[page]:
         pytest.importorskip("numpyro")
-    exec(compile(EXAMPLES[page], page.name, "exec"), {})
+    promotion = "standard" if "optax.adam" in EXAMPLES[page] else "strict"  # Adam itself fails the strict rules
+    with jax.numpy_dtype_promotion(promotion):
+        exec(compile(EXAMPLES[page], page.name, "exec"), {})
     assert capsys.readouterr().out.splitlines() == re.findall(r"^print\(.*\)  # (.*)$", EXAMPLES[page], re.MULTILINE)
 
 

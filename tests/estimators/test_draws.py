@@ -46,7 +46,7 @@ def test_draws_follow_the_true_distribution(form, is_sparse, rng):
     logits = np.float32(1.5 * rng.normal(size=shape))
     logits[0, 0] = -np.inf
     matrix = known.listed(logits) if is_sparse else logits
-    assert_follows(Matching(matrix, "bethe", **options).sample(KEY, 20_000), Matching(logits, "exact", **options))
+    assert_follows(Matching(matrix, "bethe", **options).sample(KEY, 100_000), Matching(logits, "exact", **options))
 
 
 @slow
