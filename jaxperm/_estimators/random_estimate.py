@@ -3,13 +3,11 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxperm._estimators.guide import Guide
-from jaxperm._problem.problem import Edges, Problem, nan_unless, per_matrix
+from jaxperm._problem.problem import Edges, Problem, if_exists
 from jaxperm._runtime.batching import for_each_with_key
-from jaxperm._runtime.trees import map_arrays
 
 
 class RandomEstimate(NamedTuple):
@@ -34,7 +32,5 @@ def estimate_each(
 
     items = (guide.scaled, guide.beliefs)
     estimate = for_each_with_key(estimate_item, key, items, guide.scaled.batch_shape, entries_each)
-    exists = jnp.isfinite(guide.log_scale)
-    zero_or_nan = nan_unless(~jnp.isnan(guide.log_scale), guide.log_scale.dtype)
-    estimate = map_arrays(lambda x: jnp.where(per_matrix(exists, x), x, per_matrix(zero_or_nan, x)), estimate)
+    estimate = if_exists(guide.log_scale, estimate)
     return estimate._replace(log_value=guide.log_scale + estimate.log_value)

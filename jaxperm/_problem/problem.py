@@ -19,7 +19,7 @@ from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.custom_jvp import clip_gradient
 from jaxperm._runtime.export import register_dataclass
 from jaxperm._runtime.sharding import mapped_like
-from jaxperm._runtime.trees import map_arrays
+from jaxperm._runtime.trees import Tree, map_arrays
 
 ROWS, COLS = 0, 1
 SIDES = (ROWS, COLS)
@@ -277,6 +277,12 @@ def log_or_zero(x: Array) -> Array:
 def nan_unless(valid: Array, dtype: DTypeLike) -> Array:
     """0 where `valid`, else NaN. A constant NaN would trip `jax_debug_nans` on valid input."""
     return 0 / valid.astype(dtype)
+
+
+def if_exists(value: Array, results: Tree, otherwise: float = 0.0) -> Tree:
+    """`otherwise` for a matrix without a matching, whose `(...,)` value is -inf; and NaN for an invalid one."""
+    exists, failure = jnp.isfinite(value), nan_unless(~jnp.isnan(value), value.dtype) + otherwise
+    return map_arrays(lambda x: jnp.where(per_matrix(exists, x), x, per_matrix(failure, x)), results)
 
 
 def exceeds(problem: Problem, limit: Array) -> Array:

@@ -20,7 +20,7 @@ from jaxperm._bp.converged.outputs import FixedPoint, Outputs
 from jaxperm._bp.shared.log_messages import Floors, normalise, send
 from jaxperm._problem.arrays import AnyArray
 from jaxperm._problem.layouts import Layout, layout_of
-from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, nan_unless, per_matrix, present
+from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, if_exists, per_matrix, present
 from jaxperm._runtime.batching import in_tiles_batch_last, over_items
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.custom_jvp import dense_tangent, with_custom_jvp
@@ -54,8 +54,7 @@ def _settle_and_read_out(problem: Problem, point: FixedPoint, tol: AnyArray) -> 
     task = _Task(problem.with_edges(logits), jnp.broadcast_to(tol, problem.batch_shape))
     messages = _settled(None, task, messages)
     logs = over_items(_log_beliefs_after_sweep, len(problem.batch_shape))(task.problem, messages)
-    failure = nan_unless(~jnp.isnan(point.value), point.value.dtype) - jnp.inf
-    return map_arrays(lambda x: jnp.where(per_matrix(exists, x), x, per_matrix(failure, x)), logs)
+    return if_exists(point.value, logs, -jnp.inf)
 
 
 def _sweep(tile: Problem, messages: Array) -> Array:

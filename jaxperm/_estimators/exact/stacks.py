@@ -14,7 +14,7 @@ from jaxperm._estimators.exact.subsets import log_of_total
 from jaxperm._estimators.scaling import Scaled, scale_by_duals
 from jaxperm._problem.arithmetic import safe_unit
 from jaxperm._problem.arrays import is_known_false
-from jaxperm._problem.problem import Edges, Problem, nan_unless, per_matrix
+from jaxperm._problem.problem import Edges, Problem, if_exists, per_matrix
 from jaxperm._runtime.batching import over_items
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.custom_jvp import dense_tangent, tangent_by, with_custom_jvp
@@ -39,7 +39,7 @@ def value_and_marginals(problem: Problem) -> tuple[Array, Edges]:
         return tiny.value_and_marginals(problem)
     scaled = _scale(problem)
     values, gradient = _value_and_gradient(None, scaled.weights)
-    return scaled.restore(values), _if_exists(scaled.offset, map_arrays(jnp.multiply, scaled.weights, gradient))
+    return scaled.restore(values), if_exists(scaled.offset, map_arrays(jnp.multiply, scaled.weights, gradient))
 
 
 def log_marginals(problem: Problem) -> Edges:
@@ -60,18 +60,12 @@ def log_marginals(problem: Problem) -> Edges:
     if not is_known_false(needs_logs):
         in_logs = _log_marginals(None, logits, needs_logs)
         logs = map_arrays(lambda x, y: jnp.where(per_matrix(needs_logs, x), x, y), in_logs, logs)
-    return _if_exists(offset, map_arrays(lambda x: jnp.where(x > NEVER / 2, x, -jnp.inf), logs), -jnp.inf)
+    return if_exists(offset, map_arrays(lambda x: jnp.where(x > NEVER / 2, x, -jnp.inf), logs), -jnp.inf)
 
 
 def _scale(problem: Problem) -> Scaled:
     scaled: Scaled = over_items(scale_by_duals, len(problem.batch_shape))(problem)
     return scaled
-
-
-def _if_exists(offset: Array, edges: Edges, otherwise: float = 0.0) -> Edges:
-    """`otherwise` for a matrix without a matching, whose offset is -inf; and NaN for an invalid one."""
-    exists, failure = jnp.isfinite(offset), nan_unless(~jnp.isnan(offset), offset.dtype) + otherwise
-    return map_arrays(lambda x: jnp.where(per_matrix(exists, x), x, per_matrix(failure, x)), edges)
 
 
 @functools.partial(compiled, static_argnums=0)
@@ -87,7 +81,7 @@ def _value_jvp(_: None, primals: tuple[Problem], tangents: tuple[Problem]) -> tu
     scaled, pull_back = jax.vjp(lambda edges: _scale(problem.with_edges(edges)), problem.edges)
     values, gradient = _value_and_gradient(None, scaled.weights)
     (gradient,) = pull_back(Scaled(gradient, jnp.zeros_like(values)))
-    change = problem.dot(_if_exists(scaled.offset, gradient), dense_tangent(tangent.edges, problem.edges))
+    change = problem.dot(if_exists(scaled.offset, gradient), dense_tangent(tangent.edges, problem.edges))
     return scaled.restore(values), change
 
 

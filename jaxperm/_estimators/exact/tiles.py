@@ -54,6 +54,7 @@ def value_with_slack(weights: Edges) -> Array:
 
 def value_and_gradient(weights: Edges) -> tuple[Array, Edges]:
     """A small gradient would not survive any cancellation, so this goes without Glynn's formula."""
+    subsets.require_room_for_tables(weights.pairs.shape[:2])
     if weights.has_slack:
         values, edges = forward_backward.log_permanent_and_gradient(_transposed_if(_is_tall(weights), weights))
         return values, _transposed_if(_is_tall(weights), edges)
@@ -70,6 +71,7 @@ def gradient(weights: Edges) -> Edges:
 
 
 def log_marginals(logits: Edges) -> Edges:
+    subsets.require_room_for_tables(logits.pairs.shape[:2])
     logits = map_arrays(lambda x: jnp.where(x > NEVER, x, NEVER), logits)
     if logits.has_slack:
         values, cofactors = forward_backward.log_permanent_and_cofactors(_transposed_if(_is_tall(logits), logits))
@@ -98,8 +100,6 @@ def _tile_size(shape: tuple[int, ...], platform: Platform) -> int:
 def over_stack(function: Callable[[Inputs], Result], inputs: Inputs) -> Result:
     """For a function that takes and gives the batch last. The first array of the inputs is over the pairs."""
     *batch, n, m = jax.tree.leaves(inputs)[0].shape
-    if function is not value_with_slack:
-        subsets.require_room_for_tables((n, m))
 
     def transposed(tile: Inputs) -> Result:
         return batch_first(function(batch_last(tile)), batch_size(tile))
