@@ -5,6 +5,9 @@
 A gain is a cost with its sign turned.
 """
 
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -14,34 +17,48 @@ from jaxperm._problem.arrays import AnyArray
 from jaxperm._problem.problem import Problem, per_matrix, present
 from jaxperm._problem.temperature import with_temperature
 from jaxperm._runtime.compilation import compiled
-from jaxperm._runtime.custom_jvp import is_constant, no_tangent, with_custom_jvp
+from jaxperm._runtime.custom_jvp import dense_tangent, is_constant, no_tangent, with_custom_jvp
 from jaxperm._runtime.trees import map_arrays
-from jaxperm._solvers.interface import Solver, Value
+from jaxperm._solvers.interface import Solver, Tempered, Value
 
 _HARD = 256  # a temperature below this many of the least normal number counts as 0
 
 
+class _Wanted(NamedTuple):
+    beliefs: bool = False
+    entropy: bool = False
+
+
+_Inputs = tuple[Solver, Problem, Array]
+
+
 def soft_minimum(solver: Solver, gains: Arguments, temperature: AnyArray) -> Value:
-    return _soft_minimum(None, solver, *with_temperature(gains, temperature, may_be_zero=True))
-
-
-def _value(_: None, solver: Solver, gains: Problem, temperature: Array) -> Value:
-    solved = solver.tempered(gains, temperature, with_beliefs=False, with_entropy=False)
+    solved = _tempered(_Wanted(), solver, *with_temperature(gains, temperature, may_be_zero=True))
     return Value(-solved.value, solved.status)
 
 
-def _jvp(
-    _: None, primals: tuple[Solver, Problem, Array], tangents: tuple[Solver, Problem, Array]
-) -> tuple[Value, Value]:
+def _solve(wanted: _Wanted, solver: Solver, gains: Problem, temperature: Array) -> Tempered:
+    return _only(wanted, solver.tempered(gains, temperature, *wanted))
+
+
+def _only(wanted: _Wanted, solved: Tempered) -> Tempered:
+    return solved._replace(
+        beliefs=solved.beliefs if wanted.beliefs else None, entropy=solved.entropy if wanted.entropy else None
+    )
+
+
+def _jvp(wanted: _Wanted, primals: _Inputs, tangents: _Inputs) -> tuple[Tempered, Tempered]:
     """The chain rule would get the derivative in T as a small difference of terms as large as costs / T."""
-    solver, gains, temperature = primals
-    _solver_tangent, gains_tangent, temperature_tangent = tangents
-    gains, temperature = _constant_if_hard(gains, temperature)
-    solved = solver.tempered(gains, temperature, with_beliefs=True, with_entropy=not is_constant(temperature_tangent))
-    change = change_of_value(gains, present(solved.beliefs), gains_tangent, scale=temperature)
-    if not is_constant(temperature_tangent):
-        change += present(solved.entropy) * temperature_tangent
-    return Value(-solved.value, solved.status), Value(-change, no_tangent(solved.status))
+    (solver, gains, temperature), (_, d_gains, d_temperature) = primals, tangents
+    solved = _tempered(_Wanted(True, wanted.entropy or not is_constant(d_temperature)), *primals)
+    d_value = change_of_value(gains, present(solved.beliefs), d_gains, scale=temperature)
+    if not is_constant(d_temperature):
+        d_value += present(solved.entropy) * d_temperature
+    change = no_tangent(_only(wanted, solved))
+    if wanted.beliefs:  # for a higher derivative
+        directions = dense_tangent(tangents[1:], primals[1:])
+        _, change = jax.jvp(lambda *x: _solve(wanted, solver, *_constant_if_hard(*x)), primals[1:], directions)
+    return _only(wanted, solved), change._replace(value=d_value)
 
 
 @compiled
@@ -54,4 +71,4 @@ def _constant_if_hard(gains: Problem, temperature: Array) -> tuple[Problem, Arra
     return gains.with_edges(edges), temperature
 
 
-_soft_minimum = with_custom_jvp(_value, _jvp)
+_tempered = with_custom_jvp(_solve, _jvp)

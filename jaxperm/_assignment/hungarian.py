@@ -16,12 +16,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxperm._assignment.primal_dual import UNMATCHED, PrimalDual, initial_duals, max_and_argmax, of_mate
-from jaxperm._problem.layouts import Dense, Layout, scatter, take
+from jaxperm._problem.layouts import Dense, Layout, scatter
 from jaxperm._problem.problem import COLS, ROWS, Edges, present
 from jaxperm._runtime.loops import while_loop
 from jaxperm._runtime.platforms import MAX_SIDE_BY_SIDE, by_platform
 
 _EXPOSED = -2  # in place of a mate: neither matched nor UNMATCHED yet
+_STAYS = -3  # in place of a target
 
 
 class _Phase(NamedTuple):
@@ -40,7 +41,7 @@ class _Paths(NamedTuple):
 class _Augmentation(NamedTuple):
     mates: Array  # (lines, batch) of the side whose lines move
     claimed_by: Array  # (other lines, batch) which line has taken each in this phase, or -1
-    is_moving: Array  # (lines, batch)
+    wish: Array  # (lines, batch) the target of a line that moves next, and else _STAYS
 
 
 def search(layout: Layout, logits: Edges, wanted: Array) -> PrimalDual:
@@ -111,8 +112,8 @@ def _shortest_paths(
         shortest = -negated
 
         is_shorter = shortest < last.distance
-        distance = jnp.where(is_shorter, shortest, last.distance)
-        return _Paths(distance, jnp.where(is_shorter, target, last.target), jnp.where(is_shorter, distance, jnp.inf))
+        distance = jnp.minimum(shortest, last.distance)
+        return _Paths(distance, jnp.where(is_shorter, target, last.target), jnp.where(is_shorter, shortest, jnp.inf))
 
     def dijkstra_step(last: _Paths) -> _Paths:
         """It reads one line of a dense matrix."""
@@ -155,19 +156,18 @@ def _shortest_paths(
 def _augment(own_mates: Array, other_mates: Array, target: Array, feasible: Array) -> tuple[Array, Array]:
     """Exposed lines take their targets, and displace lines that take theirs. Where paths meet, one goes on."""
     lines = lax.broadcasted_iota(jnp.int32, own_mates.shape, 0)
-    target_index = jnp.maximum(target, 0)
 
     def advance(last: _Augmentation) -> _Augmentation:
-        claimants = jnp.where(last.is_moving & (target >= 0), lines, -1)
-        claims = scatter("max", -1, len(other_mates), target_index, claimants)
+        index = jnp.maximum(last.wish, 0)
+        claims = scatter("max", -1, len(other_mates), index, jnp.where(last.wish >= 0, lines, -1))
         claimed_by = jnp.where(last.claimed_by >= 0, last.claimed_by, claims)
-        arrives = last.is_moving & ((target == UNMATCHED) | (take(claimed_by, target_index) == lines))
-
+        arrives = (last.wish == UNMATCHED) | (of_mate(claimed_by, last.wish, -1) == lines)
         rival = of_mate(claimed_by, last.mates, -1)
         is_displaced = (rival >= 0) & (rival != lines)
         mates = jnp.where(arrives, target, jnp.where(is_displaced, _EXPOSED, last.mates))
-        return _Augmentation(mates, claimed_by, is_displaced)
+        return _Augmentation(mates, claimed_by, jnp.where(is_displaced, target, _STAYS))
 
-    start = _Augmentation(own_mates, jnp.full_like(other_mates, -1), (own_mates == _EXPOSED) & feasible)
-    end = while_loop(lambda state: state.is_moving, advance, start, reads=target)
+    wish = jnp.where((own_mates == _EXPOSED) & feasible, target, _STAYS)
+    start = _Augmentation(own_mates, jnp.full_like(other_mates, -1), wish)
+    end = while_loop(lambda state: state.wish != _STAYS, advance, start, reads=target)
     return end.mates, jnp.where(end.claimed_by >= 0, end.claimed_by, other_mates)

@@ -4,6 +4,7 @@ Subtracting u_i + v_j from each logit changes every matching's weight by one fac
 optimal duals it leaves no logit above 0, and 0 along the matching, so that sums over the result do not cancel.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from jaxperm._assignment import hungarian, min_cost_flow
 from jaxperm._assignment.primal_dual import SCALE, UNMATCHED, PrimalDual, from_columns, of_mate
 from jaxperm._problem.arithmetic import finite_or_zero, split_sum, subtract_huge
 from jaxperm._problem.layouts import Layout, is_valid, layout_of, shifted
-from jaxperm._problem.problem import COLS, MAX_COPIES, ROWS, Edges, Problem, per_matrix
+from jaxperm._problem.problem import COLS, MAX_COPIES, ROWS, Edges, Problem, nan_unless, per_matrix
 from jaxperm._runtime.batching import in_tiles_batch_last
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.loops import select_active, while_loop
@@ -39,6 +40,10 @@ class MaxWeightMatching(NamedTuple):
     chosen: Edges  # which edges make up the matching
     feasible: Array  # () False: no matching has positive weight, and the rest means nothing
 
+    def snapped_logits(self) -> Edges:
+        """Exactly 0 in the matching and nowhere more, for a caller that will magnify their rounding."""
+        return map_arrays(lambda x, is_chosen: jnp.where(is_chosen, 0, jnp.minimum(x, 0)), self.logits, self.chosen)
+
 
 class _Refinement(NamedTuple):
     reduced: Edges  # the logits less the duals so far, times SCALE
@@ -53,15 +58,16 @@ def negligible_nats(layout: Layout) -> float:
     return 40 + min(layout.shape) * math.log(max(layout.shape) + 1)
 
 
-@compiled
-def max_weight_matching(problem: Problem) -> tuple[MaxWeightMatching, Array]:
-    """`match_tile` for a problem of any batch shape, and which of its matrices are valid."""
+@functools.partial(compiled, static_argnames="is_relative")
+def max_weight_matching(problem: Problem, is_relative: bool = True) -> tuple[MaxWeightMatching, Array]:
+    """`match_tile` for any batch shape. Also 0 for each matrix, or -inf without a matching, or NaN if invalid."""
 
     def solve(tile: Problem) -> tuple[MaxWeightMatching, Array]:
         logits = tile.marked_logits()
         layout = layout_of(tile)
         valid = is_valid(layout, logits)
-        return match_tile(layout, logits, valid, is_relative=True), valid
+        best = match_tile(layout, logits, valid, is_relative)
+        return best, jnp.where(best.feasible, 0, nan_unless(valid, best.offset.dtype) - jnp.inf)
 
     return in_tiles_batch_last(solve, lax.stop_gradient(problem), len(problem.batch_shape), problem.pair_shape)
 

@@ -12,7 +12,7 @@ from jaxperm._estimators.exact.copies import columns_of_copies, repeated
 from jaxperm._estimators.guide import Guide, find_guide
 from jaxperm._estimators.mcmc.chains import Samples, Schedule, run_chains
 from jaxperm._estimators.scaling import scale_by_duals
-from jaxperm._problem.problem import COLS, Edges, Problem
+from jaxperm._problem.problem import COLS, Problem
 from jaxperm._runtime.batching import for_each_with_key
 
 
@@ -58,9 +58,5 @@ def chain_draws(key: Array, problem: Problem, count: int, steps: int | None) -> 
 
 def sample_by_chains(key: Array, guide: Guide, schedule: Schedule, steps: int | None = None) -> Samples:
     """`run_chains` for a stack."""
-
-    def run(key: Array, item: tuple[Problem, Edges]) -> Samples:
-        return run_chains(key, *item, schedule, steps)
-
-    items = guide.scaled, guide.beliefs
-    return for_each_with_key(run, key, items, guide.scaled.batch_shape, schedule.entries(guide.scaled))
+    run = functools.partial(run_chains, schedule=schedule, num_steps=steps)
+    return for_each_with_key(run, key, guide, guide.scaled.batch_shape, schedule.entries(guide.scaled))

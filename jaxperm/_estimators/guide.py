@@ -27,6 +27,7 @@ class Guide(NamedTuple):
 
     scaled: Problem  # the logits less the dual variables, always with slack
     beliefs: Edges  # of one copy of each column, always with slack
+    mode: Array  # (..., n) each row's column in the most likely matching, or UNMATCHED
     log_scale: Array  # (...,) what the scaling took from the log-permanent; -inf without a matching, and NaN if invalid
 
 
@@ -34,7 +35,7 @@ def find_guide(problem: Problem) -> Guide:
     """For a problem in logits, of any batch shape."""
     problem = _with_guiding_fraction(problem)
     config = check_stopping(_TOL, default_max_iter(problem), problem.edges.pairs.dtype)
-    return _read_out(problem, converge(problem, config, Outputs(beliefs=True, rescaled=True)))
+    return _read_out(problem, converge(problem, config, Outputs(beliefs=True, rescaled=True, mode=True)))
 
 
 @compiled
@@ -47,7 +48,7 @@ def _with_guiding_fraction(problem: Problem) -> Problem:
 def _read_out(problem: Problem, point: FixedPoint) -> Guide:
     exists = jnp.isfinite(point.value)
     results = present(point.rescaled), present(point.beliefs)
-    (logits, _, offset, normalisers), beliefs = map_arrays(lambda x: jnp.where(per_matrix(exists, x), x, 0), results)
+    (logits, _, normalisers), beliefs = map_arrays(lambda x: jnp.where(per_matrix(exists, x), x, 0), results)
     row_duals, col_duals = (jnp.log(jnp.where(exists[..., None], x, 1)) for x in normalisers)
 
     pairs = logits.pairs - problem.broadcast(row_duals, ROWS) - problem.broadcast(col_duals, COLS)
@@ -59,5 +60,5 @@ def _read_out(problem: Problem, point: FixedPoint) -> Guide:
 
     if problem.counts is not None:
         col_duals *= problem.counts.astype(col_duals.dtype)
-    log_scale = jnp.where(exists, offset + row_duals.sum(-1) + col_duals.sum(-1), point.value)
-    return Guide(Problem(logits, True, problem.pattern, counts=problem.counts), beliefs, log_scale)
+    log_scale = point.value + row_duals.sum(-1) + col_duals.sum(-1)
+    return Guide(Problem(logits, True, problem.pattern, counts=problem.counts), beliefs, present(point.mode), log_scale)

@@ -44,7 +44,7 @@ _SPACING = 1 / 16  # on a flat matrix, each row moves about once between two sam
 
 @dataclasses.dataclass(frozen=True)
 class Estimator:
-    run: Callable[["Estimator", Array, Problem, Guide], RandomEstimate]  # for a stack in logits
+    run: Callable[["Estimator", Array, Guide], RandomEstimate]  # for a stack
     samples: int  # its effort
     width: int  # of the frontier sum
     with_marginals: bool
@@ -126,4 +126,4 @@ def _reweighted_shares(scaled: Problem, samples: Array, changes: Edges) -> Edges
     return shares_of_edges(scaled, samples, jax.nn.softmax(log_weights))
 
 
-_estimate = with_custom_jvp(lambda estimator, *inputs: estimator.run(estimator, *inputs), _estimate_jvp)
+_estimate = with_custom_jvp(lambda estimator, key, _, guide: estimator.run(estimator, key, guide), _estimate_jvp)

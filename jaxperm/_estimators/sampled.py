@@ -30,7 +30,7 @@ from jaxperm._problem.arithmetic import finite_or_zero
 from jaxperm._problem.arrays import as_count, as_key, is_known_false, is_readable
 from jaxperm._problem.checks import check_arguments
 from jaxperm._problem.diagnostics import first_of, warn
-from jaxperm._problem.problem import Edges, Problem, present
+from jaxperm._problem.problem import Edges, present
 from jaxperm._problem.sparse import MatrixLike
 from jaxperm._problem.types import ArrayLike
 from jaxperm._runtime.batching import for_each_with_key
@@ -60,7 +60,7 @@ class Sampled(NamedTuple):
     effective_samples: Array
 
 
-def _sample(estimator: Estimator, key: Array, problem: Problem, guide: Guide) -> RandomEstimate:
+def _sample(estimator: Estimator, key: Array, guide: Guide) -> RandomEstimate:
     """Few effective samples make poor marginals, so Markov chains give those instead."""
     estimate = _sample_stack(estimator, key, guide)
     if not estimator.with_marginals:
@@ -91,17 +91,17 @@ def _by_chains_where(chains: int, is_wanted: Array, key: Array, guide: Guide, ma
     """Each chain gives its samples in the second half of its steps."""
     schedule = Schedule(chains, _SAMPLES_PER_CHAIN, burn_in=0.5, spacing=0.5 / _SAMPLES_PER_CHAIN)
 
-    def replace_one(key: Array, item: tuple[Problem, Edges, Array, Edges]) -> Edges:
-        scaled, beliefs, is_wanted, marginals = item
+    def replace_one(key: Array, item: tuple[Guide, Array, Edges]) -> Edges:
+        guide, is_wanted, marginals = item
 
         def by_chains(marginals: Edges) -> Edges:
-            edges = run_chains(key, scaled, beliefs, schedule).edges
-            shares = shares_of_edges(scaled, edges, jnp.full(len(edges), 1 / len(edges), beliefs.pairs.dtype))
+            edges = run_chains(key, guide, schedule).edges
+            shares = shares_of_edges(guide.scaled, edges, jnp.full(len(edges), 1 / len(edges), guide.log_scale.dtype))
             return select(is_wanted, shares, marginals)
 
         return only_if(~all_of(~is_wanted), by_chains, marginals, reads=(item, jax.random.key_data(key)))
 
-    items = guide.scaled, guide.beliefs, is_wanted, marginals
+    items = guide, is_wanted, marginals
     return for_each_with_key(replace_one, key, items, is_wanted.shape, schedule.entries(guide.scaled))
 
 

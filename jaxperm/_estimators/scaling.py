@@ -12,7 +12,7 @@ from jaxperm._assignment.max_weight import MaxWeightMatching, max_weight_matchin
 from jaxperm._bp.converged.preconditioning import Preconditioned
 from jaxperm._estimators.support import find_support
 from jaxperm._problem.arithmetic import matmul, rounded, saturated
-from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, is_zero, nan_unless
+from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, is_zero
 from jaxperm._runtime.batching import call_per_item
 from jaxperm._runtime.loops import all_of
 from jaxperm._runtime.trees import map_arrays
@@ -80,18 +80,18 @@ def scale_by_duals(problem: Problem) -> Scaled:
 
     It keeps every edge, so that the derivative at a weight of 0 is right.
     """
-    best, is_valid = max_weight_matching(problem)
-    return _differentiable(problem, best.logits, _shifts_of_edges(best.logits, *best.shifts), best, is_valid)
+    best, failure = max_weight_matching(problem, is_relative=False)
+    return _differentiable(problem, best.logits, _shifts_of_edges(best.logits, *best.shifts), best, failure)
 
 
 def scale_by_support(problem: Problem) -> tuple[Scaled, Preconditioned, MaxWeightMatching]:
     """By duals that are balanced within each block, and without the edges that lie in no matching."""
-    best, is_valid = max_weight_matching(problem)
+    best, failure = max_weight_matching(problem, is_relative=False)
     support = call_per_item(find_support, best)
     shifts = _shifts_of_edges(support.logits, *support.shifts)
     is_inside = support.blocks[ROWS][:, None] == support.blocks[COLS]
     shifts = shifts._replace(pairs=jnp.where(is_inside, shifts.pairs, jnp.inf))
-    return _differentiable(problem, support.logits, shifts, best, is_valid), support, best
+    return _differentiable(problem, support.logits, shifts, best, failure), support, best
 
 
 def _shifts_of_edges(like: Edges, rows: Array, cols: Array) -> Edges:
@@ -100,7 +100,7 @@ def _shifts_of_edges(like: Edges, rows: Array, cols: Array) -> Edges:
     return Edges(rows[:, None] + cols, rows, cols) if like.has_slack else Edges(rows[:, None] + cols)
 
 
-def _differentiable(problem: Problem, logits: Edges, shifts: Edges, best: MaxWeightMatching, is_valid: Array) -> Scaled:
+def _differentiable(problem: Problem, logits: Edges, shifts: Edges, best: MaxWeightMatching, failure: Array) -> Scaled:
     """`exp(logits)`, which are the problem's less the shifts, as a function of the problem's entries."""
 
     def weight(entry: Array, logit: Array, shift: Array) -> Array:
@@ -112,8 +112,7 @@ def _differentiable(problem: Problem, logits: Edges, shifts: Edges, best: MaxWei
         steepest = jnp.finfo(entry.dtype).max * jnp.where(is_zero(entry), 2.0**-20, 1)
         return jnp.where(best.feasible, jnp.exp(logit) + change * jnp.minimum(jnp.exp(-shift), steepest), 1)
 
-    offset = jnp.where(best.feasible, best.offset, nan_unless(is_valid, best.offset.dtype) - jnp.inf)
-    return Scaled(map_arrays(weight, problem.edges, logits, shifts), offset)
+    return Scaled(map_arrays(weight, problem.edges, logits, shifts), best.offset + failure)
 
 
 def scale_by_sinkhorn(weights: Edges) -> tuple[Edges, Array]:

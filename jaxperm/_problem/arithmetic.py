@@ -106,6 +106,6 @@ def split_sum(terms: Array) -> Array:
     """The sum along axis 0. Whole nats add up exactly, so large terms of both signs cancel in any order."""
     whole = jnp.round(terms)
     scale = 2.0**-32  # so that no partial sum overflows
-    sum_of_wholes = (scale * whole).sum(0) / scale
-    sum_of_fractions = (terms - whole).sum(0)
-    return saturated(sum_of_wholes + sum_of_fractions)
+    parts, zero = (scale * whole, terms - whole), jnp.zeros_like(terms, shape=())
+    wholes, fractions = lax.reduce(parts, (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), (0,))
+    return saturated(wholes / scale + fractions)

@@ -10,7 +10,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Literal, NamedTuple, TypeVarTuple
+from typing import Literal, TypeVarTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,14 +35,6 @@ _STORED_ENTRIES = 2**24  # beyond this every sum goes in strips, since stored te
 # Added one by one, the terms of a longer line would lose more than the tolerance to rounding. They go in blocks.
 _LONGEST_PLAIN_SUM = 2**14
 _BLOCK = 2**9
-
-
-class Top(NamedTuple):
-    """The largest terms of each line. Those that tie, as the copies of a column do, count in `ties`."""
-
-    first: Array
-    ties: Array  # how many terms it stands for
-    second: Array  # the largest of the others, or -inf
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,11 +100,12 @@ class Layout(abc.ABC):
         total = self.sum(terms, side)
         return total, self.sum_fused(others(self, terms, total), side, others, (self, terms, total))
 
-    def top(self, terms: Array, side: int) -> Top:
+    def two_largest(self, terms: Array, side: int) -> tuple[Array, Array]:
+        """Each line's largest term and its runner-up. They are equal in a tie, as between the copies of a column."""
         first = self.max(terms, side)
         is_first = terms == self.broadcast(first, side)
         second = self.max(jnp.where(is_first, -jnp.inf, terms), side)
-        return Top(first, self.sum(is_first.astype(terms.dtype), side), second)
+        return first, jnp.where(self.sum(is_first.astype(terms.dtype), side) > 1, first, second)
 
     def sum_log_complements(self, chances: Array) -> Array:
         """Σ_i log(1 − chances) for each column. It is accurate while no chance is near 1."""
@@ -178,8 +171,8 @@ class Dense(Layout):
         return matmul(terms, factors) if side == ROWS else matmul(factors, terms)
 
     def sum_and_rest(self, terms: Array, side: int) -> tuple[Array, Array]:
-        """Matrices side by side take one pass, which keeps the largest term apart."""
-        if terms.ndim == 2:
+        """In one pass where possible, which keeps the largest term apart."""
+        if not _is_unrolled(terms, side):
             return super().sum_and_rest(terms, side)
 
         def merge(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -190,6 +183,19 @@ class Dense(Layout):
         zero = jnp.zeros_like(terms, shape=())
         top, rest = lax.reduce((terms, jnp.zeros_like(terms)), (zero, zero), merge, (1 - side,))
         return top + rest, rest
+
+    def two_largest(self, terms: Array, side: int) -> tuple[Array, Array]:
+        """In one pass where possible, which is twice as fast on 20 × 20."""
+        if not _is_unrolled(terms, side):
+            return super().two_largest(terms, side)
+
+        def merge(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+            return lax.max(a[0], b[0]), lax.max(lax.min(a[0], b[0]), lax.max(a[1], b[1]))
+
+        has_copies = self.all_copies(jnp.ones_like(terms)) > 1 if side == ROWS else False
+        least = jnp.full_like(terms, -jnp.inf, shape=())
+        first, second = lax.reduce((terms, jnp.where(has_copies, terms, -jnp.inf)), (least, least), merge, (1 - side,))
+        return first, second
 
     def sum_log_complements(self, chances: Array) -> Array:
         """With one logarithm for several rows, which makes `uniform:100` 1.4 times as fast."""
@@ -222,6 +228,11 @@ class _Strip(Dense):
 
     def broadcast(self, line: Array, side: int) -> Array:
         return super().broadcast(line[self.start : self.stop] if side == self.axis else line, side)
+
+
+def _is_unrolled(terms: Array, side: int) -> bool:
+    """Whether the CPU's compiler unrolls a reduction of two arrays along these lines. Only then is it vectorised."""
+    return terms.ndim > 2 and terms.shape[1 - side] < MAX_SIDE_BY_SIDE
 
 
 def _combine_strips(

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jaxperm._problem.arithmetic import finite_or_zero
 from jaxperm._runtime.batching import over_items
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.custom_jvp import clip_gradient
@@ -125,6 +126,11 @@ class Problem:
 
     def with_edges(self, edges: Edges) -> "Problem":
         return dataclasses.replace(self, edges=edges)
+
+    def with_values(self, values: Edges) -> "Problem":
+        """With these values as its edges, which keep the derivatives of its own."""
+        finite = map_arrays(finite_or_zero, self.edges)
+        return self.with_edges(map_arrays(lambda x, own: x + (own - lax.stop_gradient(own)), values, finite))
 
     def in_logits(self) -> "Problem":
         """The same problem, differentiably. A bad weight becomes a bad logit."""

@@ -99,6 +99,14 @@ def would_overflow(gains: Problem, temperature: Array) -> Array:
     return exceeds(gains, HEADROOM * jnp.finfo(temperature.dtype).max * temperature)
 
 
+@compiled
+def over_temperature_unless(is_kept: Array, gains: Problem, temperature: Array) -> Problem:
+    """`over_temperature`, but some matrices keep their gains. All have the derivatives of the quotient."""
+    logits = over_temperature(gains, temperature)
+    values = map_arrays(lambda x, y: jnp.where(per_matrix(is_kept, x), x, y), gains.edges, logits.edges)
+    return logits.with_values(lax.stop_gradient(values))
+
+
 def lowest_temperature(largest_gain: Array) -> Array:
     """One at which no logit overflows. Raising a temperature to this changes no digit, since it is next to 0."""
     return largest_gain / (_MAX_LOGIT * float(jnp.finfo(largest_gain.dtype).max))

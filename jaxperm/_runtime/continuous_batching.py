@@ -62,7 +62,12 @@ def run_queue(
         return batch_last(tasks if length == 1 else map_arrays(lambda x: x.at[items].get(mode="clip"), tasks))
 
     def store(results: Results, new: Results, items: Array) -> Results:
-        return new if length == 1 else map_arrays(lambda x, part: x.at[items].set(part, mode="drop"), results, new)
+        """An unfinished item's results are replaced later."""
+        if length == 1:
+            return new
+        if size == 1:  # a lone slot is never empty, and a slice compiles to less than a scatter
+            return map_arrays(lambda x, part: lax.dynamic_update_slice_in_dim(x, part, items[0], 0), results, new)
+        return map_arrays(lambda x, part: x.at[items].set(part, mode="drop"), results, new)
 
     def drain(results: Results) -> Results:
         waiting = lax.sort(jnp.where(is_pending, jnp.arange(length, dtype=jnp.int32), length))
@@ -75,8 +80,7 @@ def run_queue(
 
             state, has_finished, new = work(tasks_of(items), last.state, slots)
             has_finished, new = batch_first((has_finished, new), size)
-            results = store(last.results, new, jnp.where(has_finished, items, length))
-            return _Queue(state, items, has_finished | (items == length), taken, results)
+            return _Queue(state, items, has_finished | (items == length), taken, store(last.results, new, items))
 
         items = jnp.zeros(size, jnp.int32)
         first = _Queue(empty_state(tasks_of(items)), items, jnp.ones(size, bool), jnp.int32(0), results)

@@ -18,7 +18,7 @@ def while_loop(
 ) -> Tree:
     """Loop while any flag of `unfinished` is set. On an accelerator the host waits at each trip, so prefer `repeat`."""
     return lax.while_loop(
-        lambda state: count_of(unfinished(state)) > 0,
+        lambda state: any_of(unfinished(state)),
         lambda state: varying_like(step(state), reads),
         varying_like(start, reads),
     )
@@ -63,8 +63,22 @@ def select(condition: Array, chosen: Tree, other: Tree) -> Tree:
     return selected
 
 
+def any_of(flags: Array) -> Array:
+    return _reduce_in_one_kernel(jnp.logical_or, flags)
+
+
 def count_of(flags: Array) -> Array:
-    return flags.sum(dtype=jnp.int32)
+    return _reduce_in_one_kernel(jnp.add, flags.astype(jnp.int32))
+
+
+def _reduce_in_one_kernel(combine: Callable[[Array, Array], Array], terms: Array) -> Array:
+    """The CPU's compiler cuts a long reduction into three kernels, unless it has two results that need each other."""
+
+    def crosswise(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
+        return combine(first[0], second[1]), combine(first[1], second[0])
+
+    zero = jnp.zeros_like(terms, shape=())
+    return jnp.asarray(lax.reduce((terms, terms), (zero, zero), crosswise, range(terms.ndim))[0])
 
 
 @jax.custom_batching.custom_vmap

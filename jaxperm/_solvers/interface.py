@@ -95,11 +95,7 @@ class Solver(abc.ABC):
         return [(reduced.problem, reduced.value)], reduced.status
 
     def tempered(self, gains: Problem, temperature: Array, with_beliefs: bool, with_entropy: bool) -> Tempered:
-        """For a `(...,)` temperature, however low.
-
-        The search for duals adds a quarter to the time to compile. Raising the temperature instead, as the fixed sweeps
-        do, goes wrong where two different huge costs forbid pairs.
-        """
+        """For a `(...,)` temperature, however low. `soft_minimum.py` gives the value its derivatives."""
         gains, offset = reduce_by_duals_where(gains, would_overflow(gains, temperature), snap=True)
         problem = over_temperature(gains, temperature)
         beliefs, entropy = None, None

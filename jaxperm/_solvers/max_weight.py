@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxperm._assignment.max_weight import magnified, max_weight_matching
 from jaxperm._problem.arithmetic import saturated
-from jaxperm._problem.problem import COLS, Edges, Problem, nan_unless, per_matrix
+from jaxperm._problem.problem import COLS, Edges, Problem, if_exists
 from jaxperm._problem.status import ALL_COMPUTED
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.trees import map_arrays
@@ -32,15 +32,14 @@ class MaxWeight(Solver):
 
 @compiled
 def _logit_and_indicator(problem: Problem) -> tuple[Array, Edges]:
-    best, is_valid = max_weight_matching(magnified(problem))
+    best, failure = max_weight_matching(magnified(problem))
     dtype = problem.edges.pairs.dtype
-    beliefs = map_arrays(lambda x: (x & per_matrix(best.feasible, x)).astype(dtype), best.chosen)
+    beliefs = map_arrays(lambda x: x.astype(dtype), best.chosen)
     if problem.counts is not None:  # each copy of a column takes its share
         counts = problem.counts.astype(dtype)
         spare = (counts - problem.line_sums(beliefs.pairs, COLS)) * beliefs.cols
         beliefs = Edges(beliefs.pairs / problem.broadcast(counts, COLS), beliefs.rows, spare / counts)
 
     logits = map_arrays(lambda logit, belief: jnp.where(belief > 0, logit, 0), problem.edges, beliefs)
-    zero_or_nan = nan_unless(is_valid, dtype)
-    value = jnp.where(best.feasible, saturated(problem.dot(beliefs, logits)), zero_or_nan - jnp.inf)
-    return value, map_arrays(lambda x: x + per_matrix(zero_or_nan, x), beliefs)
+    value = jnp.where(best.feasible, saturated(problem.dot(beliefs, logits)), failure)
+    return value, if_exists(failure, beliefs)

@@ -28,6 +28,9 @@ class Config:
     max_iter: AnyArray
     damping: AnyArray | None = None  # None for 0
     init: AnyArray | None = None  # the columns' log-messages
+    # Where it is not 1, the logits would overflow if they were divided by it. The solver does that after it has
+    # subtracted their duals, and multiplies the value by it. The derivatives take no account of it.
+    temperature: AnyArray | None = None
 
     def for_each_matrix(self, problem: Problem) -> "Config":
         """With the batch's shape on every array, so that tiles can be cut from them."""

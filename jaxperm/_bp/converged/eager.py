@@ -28,9 +28,8 @@ from jaxperm._runtime.bucketing import with_bucketed_length
 from jaxperm._runtime.compilation import is_eager
 from jaxperm._runtime.platforms import platform_of
 
-# Up to this many entries, outputs that nobody asked for and sweeps that are repeated cost far less than a compilation.
+# Up to this many entries, sweeps that are repeated cost far less than a compilation.
 _SMALL_ENTRIES = 2**20
-_COMMON_OUTPUTS = Outputs(beliefs=True, shifted_value=True)
 
 
 def pad_matrices(given: Arguments, config: Config, reads: object) -> tuple[Arguments, Config]:
@@ -54,22 +53,20 @@ def run_eagerly(outputs: Outputs, problem: Problem, config: Config) -> FixedPoin
 
 
 def _run_needed_stages(outputs: Outputs, problem: Problem, config: Config) -> FixedPoint:
-    is_common = not (outputs.weight_gradient or outputs.messages or outputs.rescaled)
-    computed = _COMMON_OUTPUTS if is_common and problem.edges.pairs.size <= _SMALL_ENTRIES else outputs
     # The maximum-weight matching is a third of the solver's time to compile, so small matrices first try without.
-    attempts = (False, True) if math.prod(problem.pair_shape) <= _SMALL_ENTRIES else (True,)
+    attempts = (False, True) if math.prod(problem.pair_shape) <= _SMALL_ENTRIES and not outputs.mode else (True,)
 
     def run(inputs: tuple[Problem, Config]) -> FixedPoint:
         platform = platform_of(inputs)
-        point, col_normaliser = run_fast_path(computed, platform, *inputs)
+        point, col_normaliser = run_fast_path(outputs, platform, *inputs)
         if point.status.size > (count := math.prod(problem.batch_shape)):  # the padding needs no solver
             status = np.where(np.arange(point.status.size) < count, point.status, COMPUTED)
             place = point.status.sharding if point.status.committed else None
             point = point._replace(status=jax.device_put(status, place))
         for may_match in attempts:
             if (np.asarray(point.status) == PENDING).any():
-                point = run_solver(computed, platform, may_match, *inputs, point, col_normaliser)
-        return point.only(outputs)
+                point = run_solver(outputs, platform, may_match, *inputs, point, col_normaliser)
+        return point
 
     with jax.core.eval_context():  # or `grad` would compile each stage again for itself
         return with_bucketed_length(run, (problem, config), problem.batch_shape)

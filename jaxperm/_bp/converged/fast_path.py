@@ -63,7 +63,7 @@ def try_plain_sweeps(outputs: Outputs, tile: tuple[Problem, Config]) -> tuple[Fi
     problem, config = tile
     graph, row_shift = _as_graph(problem)
     first = _initialise(graph, config.init)
-    is_suitable = _has_few_copies(graph)
+    is_suitable = _has_few_copies(graph) & (config.temperature is None or config.temperature == 1)
     first = first._replace(status=jnp.where(is_suitable, first.status, PENDING))
     constants = graph, dataclasses.replace(config, init=None)
     last = iterate_while_busy(_step, lambda state: state.status == ITERATING, constants, first, has_queue=False)

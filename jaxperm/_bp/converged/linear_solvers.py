@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import jax.scipy.linalg
+import numpy as np
 from jax import Array, lax
 
 from jaxperm._problem.arithmetic import add_up
@@ -48,8 +49,7 @@ def ldl_solver(matrix: Array, least_pivot: float) -> Callable[[Array], Array]:
     In place, the lower triangle becomes that of L⁻¹ and the diagonal D, for `matrix = L D Lᵀ`.
     """
     size = len(matrix)
-    rows = lax.broadcasted_iota(jnp.int32, (size, size, 1), 0)
-    cols = lax.broadcasted_iota(jnp.int32, (size, size, 1), 1)
+    rows, cols, _ = np.indices((size, size, 1), np.int32)
 
     def safe(pivots: Array) -> Array:
         return jnp.where(jnp.abs(pivots) < least_pivot, least_pivot, pivots)
@@ -58,10 +58,10 @@ def ldl_solver(matrix: Array, least_pivot: float) -> Callable[[Array], Array]:
         row = lax.dynamic_slice_in_dim(table, k, 1, 0, allow_negative_indices=False)
         col = lax.dynamic_slice_in_dim(table, k, 1, 1, allow_negative_indices=False)
         pivot = lax.dynamic_slice_in_dim(row, k, 1, 1, allow_negative_indices=False)
-        return _Elimination(table, jnp.where(cols[:1] == k, 1, row), jnp.where(rows[:, :1] > k, -col, 0) / safe(pivot))
+        return _Elimination(table, jnp.where(k == cols[:1], 1, row), jnp.where(k < rows[:, :1], -col, 0) / safe(pivot))
 
     def eliminate(k: Array, last: _Elimination) -> _Elimination:
-        cleared = jnp.where((cols == k) & (rows > k), 0, last.table)
+        cleared = jnp.where((k == cols) & (k < rows), 0, last.table)
         return at_pivot(cleared + last.multipliers * last.pivot_row, k + 1)
 
     table = repeat(size - 1, eliminate, at_pivot(matrix, jnp.int32(0)), reads=matrix).table

@@ -17,7 +17,7 @@ from jax import Array
 
 from jaxperm._bp.shared.messages import Graph, Incoming, beliefs, normaliser_limit, unmatched_beliefs, unmatched_power
 from jaxperm._problem.problem import COLS, ROWS, present
-from jaxperm._runtime.loops import count_of, only_if, repeat, select_active
+from jaxperm._runtime.loops import any_of, only_if, repeat, select_active
 
 # These were chosen on `tracking`, `trained` and `normal x3`.
 LINEARISED_SWEEPS = 5  # between two exact ones
@@ -43,7 +43,7 @@ def linearised_terms(graph: Graph, rows: Incoming, cols: Incoming, sweeps_on: Ar
 
     reads = graph, rows, cols, sweeps_on
     sweep_on = functools.partial(_sweep_on, graph, tangent, rows, cols)
-    return only_if(count_of(sweeps_on) > 0, lambda x: select_active(sweeps_on, sweep_on(x), x), terms, reads=reads)
+    return only_if(any_of(sweeps_on), lambda x: select_active(sweeps_on, sweep_on(x), x), terms, reads=reads)
 
 
 def _sweep_on(graph: Graph, tangent: _Tangent, rows: Incoming, cols: Incoming, terms: Array) -> Array:

@@ -22,7 +22,7 @@ from jaxperm._bp.shared.messages import beliefs
 from jaxperm._problem.arithmetic import finite_or_zero
 from jaxperm._problem.arrays import AnyArray
 from jaxperm._problem.problem import COLS, ROWS, Edges
-from jaxperm._runtime.loops import count_of, only_if, select
+from jaxperm._runtime.loops import any_of, only_if, select
 
 # These were chosen on Gaussian likelihoods between 30 points on a line. They count outer iterations.
 _FIRST_TRIAL = 32
@@ -62,7 +62,7 @@ def run_trial(
         radius = _MAX_STEP * _FIRST_TRIAL / (_FIRST_TRIAL + jnp.maximum(time, 0)).astype(messages.dtype)
         return messages + state.graph.layout.broadcast(jnp.where(jumps, _newton_step(state, radius), 0), COLS)
 
-    messages = only_if(count_of(jumps) > 0, add_step, iterate.messages, reads=(state, jumps))
+    messages = only_if(any_of(jumps), add_step, iterate.messages, reads=(state, jumps))
     trial = Trial(
         before=select(time == 0, iterate, last.before),
         start=jnp.where(is_skipped | has_failed, _DELAY_GROWTH * last.start, last.start),

@@ -1,7 +1,7 @@
 """What belief propagation returns, and how a caller asks for the large parts."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
@@ -20,6 +20,7 @@ class Outputs:
     messages: bool = False
     rescaled: bool = False
     shifted_value: bool = False
+    mode: bool = False  # every matrix is then preconditioned by its maximum-weight matching
 
 
 class Rescaled(NamedTuple):
@@ -27,7 +28,6 @@ class Rescaled(NamedTuple):
 
     logits: Edges
     messages: Array  # (..., n, m) log v for these logits
-    offset: Array  # (...,) the sum of the constants
     normalisers: tuple[Array, Array]  # (..., n) R and (..., m) C for these logits
 
 
@@ -42,7 +42,9 @@ class ShiftedValue(NamedTuple):
 class FixedPoint(NamedTuple):
     """The result for each matrix, with the batch's axes first. Arrays over columns are for one copy of each."""
 
-    value: Array  # (...,) the log-permanent; -inf without a matching, and NaN for invalid input
+    # (...,) the log-permanent; -inf without a matching, and NaN for invalid input. With `rescaled`, it is only what the
+    # rescaling took from the log-permanent.
+    value: Array
     status: Array  # (...,) one of `status.py`
     iterations: Array  # (...,) the number of sweeps
     residual: Array  # (...,) 0 without a matching
@@ -51,13 +53,9 @@ class FixedPoint(NamedTuple):
     messages: Array | None = None  # (..., n, m) log v
     rescaled: Rescaled | None = None
     shifted_value: ShiftedValue | None = None
+    mode: Array | None = None  # (..., n) each row's column in the most likely matching, or UNMATCHED
 
     def only(self, outputs: Outputs) -> "FixedPoint":
         """With None in the fields that were not asked for."""
-        return self._replace(
-            beliefs=self.beliefs if outputs.beliefs else None,
-            weight_gradient=self.weight_gradient if outputs.weight_gradient else None,
-            messages=self.messages if outputs.messages else None,
-            rescaled=self.rescaled if outputs.rescaled else None,
-            shifted_value=self.shifted_value if outputs.shifted_value else None,
-        )
+        absent: dict[str, Any] = {name: None for name, is_wanted in vars(outputs).items() if not is_wanted}
+        return self._replace(**absent)

@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxperm._assignment.dulmage_mendelsohn import OPEN, decompose, within_blocks
 from jaxperm._assignment.max_weight import MaxWeightMatching, negligible_nats
+from jaxperm._bp.converged.outputs import Outputs
 from jaxperm._problem.arithmetic import saturated, split_sum
 from jaxperm._problem.layouts import Layout, is_valid, line_max, shifted
 from jaxperm._problem.problem import COLS, ROWS, Edges, present
@@ -29,8 +30,15 @@ class Preconditioned(NamedTuple):
     shifts: tuple[Array, Array]  # (n, batch) and (m, batch)
     # (batch,) the original's log-permanent less that of `logits`. It is -inf without a matching, and +inf if invalid.
     offset: Array
-    remainder: Array  # (batch,) the offset less the sum of the shifts
     blocks: tuple[Array, Array]  # a label for each row and each column; edges between blocks have been dropped
+    remainder: Array | None  # (batch,) the offset less the sum of the shifts
+    mode: Array | None  # (n, batch) each row's column in the maximum-weight matching, once that is known
+
+    def only(self, outputs: Outputs) -> "Preconditioned":
+        """Without what these outputs do not need, since XLA cannot drop it from the solver's loops."""
+        return self._replace(
+            remainder=self.remainder if outputs.shifted_value else None, mode=self.mode if outputs.mode else None
+        )
 
 
 def precondition_by_maxima(layout: Layout, logits: Edges) -> Preconditioned:
@@ -42,8 +50,9 @@ def precondition_by_maxima(layout: Layout, logits: Edges) -> Preconditioned:
         logits=map_arrays(lambda x: jnp.where(valid, x, 0), shifted(layout, logits, rows, cols)),
         shifts=(rows, cols),
         offset=jnp.where(valid, offset, jnp.inf),
-        remainder=jnp.zeros_like(offset),
         blocks=(jnp.full_like(rows, OPEN, jnp.int32), jnp.full_like(cols, OPEN, jnp.int32)),
+        remainder=jnp.zeros_like(offset),
+        mode=jnp.zeros_like(rows, jnp.int32),
     )
 
 
@@ -79,7 +88,8 @@ def precondition_by_matching(layout: Layout, best: MaxWeightMatching, keep_negli
         return jnp.where(best.feasible, jnp.where(is_kept, logits, -jnp.inf), 0)
 
     offset = jnp.where(best.feasible, best.offset, -jnp.inf)
-    return Preconditioned(map_arrays(drop, best.logits, kept), best.shifts, offset, best.remainder, blocks)
+    logits = map_arrays(drop, best.logits, kept)
+    return Preconditioned(logits, best.shifts, offset, blocks, best.remainder, best.mates[ROWS])
 
 
 def needs_matching(layout: Layout, by_maxima: Preconditioned) -> Array:

@@ -33,7 +33,7 @@ def run_fast_path(
     """
     # With counts, the fast path earns its time to compile only where it can linearise a fraction's powers.
     has_only_counts = problem.counts is not None and problem.fraction is None
-    if problem.pattern is not None or has_only_counts or outputs.rescaled:
+    if problem.pattern is not None or has_only_counts or outputs.rescaled or outputs.mode:
         return _all_pending(problem, config).only(outputs), None
     try_tile = functools.partial(fast_path.try_plain_sweeps, outputs)
     ndim = len(problem.batch_shape)
@@ -53,8 +53,9 @@ def _all_pending(problem: Problem, config: Config) -> FixedPoint:
         beliefs=edges,
         weight_gradient=edges,
         messages=edges.pairs,
-        rescaled=Rescaled(edges, edges.pairs, zeros, (rows, cols)),
+        rescaled=Rescaled(edges, edges.pairs, (rows, cols)),
         shifted_value=ShiftedValue(zeros, rows, cols),
+        mode=rows.astype(jnp.int32),
     )
 
 
@@ -70,12 +71,13 @@ def run_solver(
 ) -> FixedPoint:
     """Replace the pending results of `point`."""
     solve_tile = functools.partial(solver.solve_tile, outputs, may_match)
+    empty_state = functools.partial(solver.empty_state, outputs)
     pair_shape = problem.pair_shape  # JAX keeps `solve_stack`, which must therefore hold no tracer
 
     def solve_stack(stack: tuple[solver.Task, FixedPoint]) -> FixedPoint:
         tasks, results = stack
         is_pending = results.status == PENDING
-        run = functools.partial(run_queue, solve_tile, solver.empty_state, tasks, results, is_pending)
+        run = functools.partial(run_queue, solve_tile, empty_state, tasks, results, is_pending)
         return with_tile_size(run, lambda platform: platform.slots(pair_shape), batch_size(stack), platform)
 
     tasks = solver.Task(problem, config, point.iterations, col_normaliser)

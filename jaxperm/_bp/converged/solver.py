@@ -33,10 +33,11 @@ from jaxperm._bp.converged.preconditioning import (
 )
 from jaxperm._bp.shared.messages import sweep
 from jaxperm._problem.layouts import Layout, layout_of, line_max
-from jaxperm._problem.problem import COLS, Problem, nan_unless
+from jaxperm._problem.problem import COLS, ROWS, Problem, nan_unless, present
 from jaxperm._problem.status import INVALID, ITERATING, NO_MATCHING, PENDING
+from jaxperm._problem.temperature import divide
 from jaxperm._runtime.continuous_batching import Slots, iterate_while_busy
-from jaxperm._runtime.loops import Tree, count_of, only_if, select_active, update_where
+from jaxperm._runtime.loops import Tree, any_of, only_if, select_active, update_where
 from jaxperm._runtime.trees import map_arrays
 
 # Sweeps have stalled if the residual is still large after the first number of them, or if they have not converged
@@ -86,23 +87,26 @@ def solve_tile(
 
     The others go on in the next call. Without `may_match`, one that needs its matching leaves as `PENDING`.
     """
-    state = update_where(slots.is_new, functools.partial(_initialise, task, slots.is_occupied), state, reads=task)
+    initialise = functools.partial(_initialise, outputs, task, slots.is_occupied)
+    state = update_where(slots.is_new, initialise, state, reads=task)
     if may_match:
-        state = _match_where_needed(task, state, keep_negligible=outputs.rescaled)
+        is_needed = any_of(state.progress.status == PENDING)
+        state = only_if(is_needed, functools.partial(_match, outputs, task), state, reads=task)
     state = _iterate(task, state, slots)
     status = state.progress.status
     leaves = (status != ITERATING) & (status != PENDING) if may_match else status != ITERATING
     return state, leaves, _read_out(task, state, outputs)
 
 
-def empty_state(task: Task) -> State:
+def empty_state(outputs: Outputs, task: Task) -> State:
     """Zeros of the right shapes."""
     edges = map_arrays(lambda x: jnp.zeros(x.shape, x.dtype), task.problem.edges)
     batch = task.sweeps_spent.shape
     reals = jnp.zeros(batch, edges.pairs.dtype)
     integers = jnp.zeros(batch, jnp.int32)
     rows, cols = (jnp.zeros((size, *batch), reals.dtype) for size in layout_of(task.problem).shape)
-    preconditioned = Preconditioned(edges, (rows, cols), reals, reals, (rows.astype(jnp.int32), cols.astype(jnp.int32)))
+    labels = rows.astype(jnp.int32), cols.astype(jnp.int32)
+    preconditioned = Preconditioned(edges, (rows, cols), reals, labels, reals, labels[ROWS]).only(outputs)
 
     is_huge = task.problem.pattern is None and not batch and edges.pairs.size > _MAX_ACCELERATED_ENTRIES
     iterate = Iterate(edges.pairs, cols, None if is_huge else AndersonHistory(edges.pairs, edges.pairs))
@@ -111,14 +115,16 @@ def empty_state(task: Task) -> State:
     return State(preconditioned, Progress(iterate, integers, integers, reals, integers, trial), integers > 0)
 
 
-def _initialise(task: Task, is_occupied: Array, old: State) -> State:
+def _initialise(outputs: Outputs, task: Task, is_occupied: Array, old: State) -> State:
     """`old` gives only shapes, and what is not read before it is written."""
     layout = layout_of(task.problem)
-    preconditioned = precondition_by_maxima(layout, task.problem.marked_logits())
+    preconditioned = precondition_by_maxima(layout, task.problem.marked_logits()).only(outputs)
     iterate = _first_iterate(layout, task, preconditioned.shifts[COLS], old.progress.iterate)
 
     is_valid = preconditioned.offset < jnp.inf
-    status = jnp.where(needs_matching(layout, preconditioned), PENDING, ITERATING).astype(jnp.int32)
+    is_cold = task.config.temperature is not None and task.config.temperature != 1
+    waits = outputs.mode or needs_matching(layout, preconditioned) | is_cold
+    status = jnp.where(waits, PENDING, ITERATING).astype(jnp.int32)
     status = jnp.where(is_occupied & is_valid, status, INVALID)
     age = jnp.full_like(status, 0 if task.config.init is None else -1)
     trial = old.progress.trial and first_trial(iterate, age)
@@ -129,7 +135,6 @@ def _initialise(task: Task, is_occupied: Array, old: State) -> State:
 def _first_iterate(layout: Layout, task: Task, cold_shift: Array, old: Iterate) -> Iterate:
     """From the caller's messages, or else from where the fast path ended, or else with all messages 1."""
     messages = jnp.zeros_like(old.messages)
-    col_shift = cold_shift
     if task.config.init is not None:
         init = jnp.where(jnp.abs(task.config.init) < 1e30, task.config.init, 0)
         col_shift = jnp.round(line_max(layout, -init, None, COLS))
@@ -138,6 +143,8 @@ def _first_iterate(layout: Layout, task: Task, cold_shift: Array, old: Iterate) 
         logs = jnp.log(task.col_normaliser)
         col_shift = jnp.where(jnp.abs(logs) < 60, jnp.round(logs), jnp.inf)  # beyond that, it was held at its limit
         messages += layout.broadcast(jnp.round(logs) - logs, COLS)
+    else:
+        return Iterate(messages, jnp.zeros_like(cold_shift), old.history)
     return _warm_or_cold(Iterate(messages, col_shift - cold_shift, old.history), True)
 
 
@@ -146,17 +153,15 @@ def _warm_or_cold(iterate: Iterate, is_promising: Array | bool) -> Iterate:
     return Iterate(jnp.where(keep, iterate.messages, 0), jnp.where(keep, iterate.col_shift, 0), iterate.history)
 
 
-def _match_where_needed(task: Task, state: State, keep_negligible: bool) -> State:
-    is_needed = count_of(state.progress.status == PENDING) > 0
-    return only_if(is_needed, functools.partial(_match, task, keep_negligible), state, reads=task)
-
-
-def _match(task: Task, keep_negligible: bool, state: State) -> State:
+def _match(outputs: Outputs, task: Task, state: State) -> State:
     """Precondition the waiting matrices anew, by their maximum-weight matchings."""
     layout, last = layout_of(task.problem), state.progress
     waits = last.status == PENDING
-    best = match_tile(layout, task.problem.marked_logits(), waits)
-    preconditioned = precondition_by_matching(layout, best, keep_negligible)
+    temperature = task.config.temperature
+    best = match_tile(layout, task.problem.marked_logits(), waits, is_relative=temperature is not None)
+    if temperature is not None:
+        best = best._replace(logits=map_arrays(lambda x: divide(x, jnp.asarray(temperature)), best.snapped_logits()))
+    preconditioned = precondition_by_matching(layout, best, keep_negligible=outputs.rescaled).only(outputs)
 
     # Messages that the caller gave, or that were near their end, are carried over to the new shifts.
     moved = jnp.clip(state.preconditioned.shifts[COLS] - preconditioned.shifts[COLS], -1e30, 1e30)
@@ -230,7 +235,12 @@ def _read_out(task: Task, state: State, outputs: Outputs) -> FixedPoint:
     graph, terms, row_shift = absorb(layout, problem.logits, progress.iterate, task.problem.fraction)
     col_shift = progress.iterate.col_shift
     rows, cols = sweep(graph, terms)
-    value = free_energy.value(graph, rows, cols, problem.logits, row_shift, col_shift)
+    if outputs.rescaled:
+        value = row_shift.sum(0) + layout.all_lines(col_shift, COLS).sum(0)
+    else:
+        value = free_energy.value(graph, rows, cols, problem.logits, row_shift, col_shift)
+    if task.config.temperature is not None:
+        value *= task.config.temperature
 
     # Without a matching the value is -inf, and all else 0. For invalid input all is NaN.
     exists = jnp.isfinite(problem.offset)
@@ -244,6 +254,7 @@ def _read_out(task: Task, state: State, outputs: Outputs) -> FixedPoint:
         status=progress.status,
         iterations=jnp.minimum(progress.sweeps, task.config.max_iter),
         residual=if_exists(progress.residual),
+        mode=problem.mode,
     )
     if outputs.beliefs:
         point = point._replace(beliefs=if_exists(free_energy.all_beliefs(graph, rows, cols)))
@@ -257,11 +268,10 @@ def _read_out(task: Task, state: State, outputs: Outputs) -> FixedPoint:
         point = point._replace(messages=if_exists(messages))
     if outputs.rescaled:
         logits = less_integer_shifts(layout, problem.logits, row_shift, col_shift)
-        offset = problem.offset + row_shift.sum(0) + layout.all_lines(col_shift, COLS).sum(0)
-        rescaled = Rescaled(logits, free_energy.log_messages(graph, cols), offset, (rows.normaliser, cols.normaliser))
+        rescaled = Rescaled(logits, free_energy.log_messages(graph, cols), (rows.normaliser, cols.normaliser))
         point = point._replace(rescaled=if_exists(rescaled))
     if outputs.shifted_value:
         shifts = (jnp.where(exists, x, 0) for x in problem.shifts)
-        remainder = jnp.where(exists, problem.remainder + value, point.value)
+        remainder = jnp.where(exists, present(problem.remainder) + value, point.value)
         point = point._replace(shifted_value=ShiftedValue(remainder, *shifts))
     return point

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxperm._bp.fixed.schedule import Schedule, schedule_for
+from jaxperm._bp.fixed.schedule import schedule_for
 from jaxperm._bp.fixed.sinkhorn_step import after_sinkhorn_step
 from jaxperm._bp.fixed.temperature import Divided, as_logits
 from jaxperm._bp.shared.log_messages import Floors, normalise, send
@@ -22,7 +22,7 @@ from jaxperm._runtime.loops import repeat
 from jaxperm._runtime.platforms import by_platform
 from jaxperm._runtime.trees import map_arrays
 
-# Up to here the backward pass keeps about six arrays for each sweep. Beyond, it keeps one and recomputes the others.
+# Up to here the backward pass keeps the two Jacobians of each sweep. Beyond, it keeps one array and recomputes them.
 _MAX_STORED = 8
 # Those are unrolled for an accelerator, where that is 2 to 3 times as fast on a modelled T4. On the CPU it gains 1.5 on
 # four sweeps of 4,096 Gaussian 8 × 8. On eight it gains little, and a model of 16 layers compiles four times as long.
@@ -42,8 +42,9 @@ def beliefs_after(problem: Problem, num_sweeps: int, as_logs: bool = False, temp
 def _tile_beliefs(divided: Divided, num_sweeps: int, as_logs: bool) -> Edges:
     given = divided.logits
     scaled, _ = after_sinkhorn_step(given)
-    schedule = schedule_for(scaled, num_sweeps, divided.temperature)
-    logs = _log_beliefs(scaled, num_sweeps, schedule, divided.max_lead)
+    cols = run_sweeps(scaled, divided, num_sweeps, is_differentiated=True)
+    rows = normalise(scaled, cols.messages, ROWS)
+    logs = Edges(rows.pairs, rows.unmatched, cols.unmatched)
     valid = is_valid(layout_of(given), jax.lax.stop_gradient(given).marked_logits())
     logs = map_arrays(lambda x: x + nan_unless(valid, x.dtype), logs)
     return map_arrays(_finite_if_allowed, logs, given.edges) if as_logs else map_arrays(jnp.exp, logs)
@@ -54,40 +55,36 @@ def _finite_if_allowed(logs: Array, logits: Array) -> Array:
     return jnp.where((logs == -jnp.inf) & (logits > -jnp.inf), jnp.finfo(logs.dtype).min, logs)
 
 
-def floors_for(max_lead: Array | float) -> Floors:
-    return Floors(least=-max_lead, forced=-max_lead)
-
-
-class _Sent(NamedTuple):
+class Sent(NamedTuple):
     """By the columns."""
 
     messages: Array  # (n, m, batch) log v
     unmatched: Array | None  # (m, batch) their log-belief in staying unmatched
 
 
-def _log_beliefs(tile: Problem, num_sweeps: int, schedule: Schedule, max_lead: Array | float) -> Edges:
-    def step(index: Array, last: _Sent) -> _Sent:
-        new = _sweep(schedule.tile_at(index, tile), last, floors_for(max_lead * schedule.scale(index)))
+def run_sweeps(scaled: Problem, divided: Divided, num_sweeps: int, is_differentiated: bool) -> Sent:
+    """For the divided logits after their Sinkhorn step."""
+    schedule = schedule_for(scaled, num_sweeps, divided.temperature)
+
+    def step(index: Array, last: Sent) -> Sent:
+        new = _sweep(schedule.tile_at(index, scaled), last.messages, divided.floors(schedule.scale(index)))
         return new._replace(messages=schedule.next_messages(index, last.messages, new.messages))
 
-    def sweep_all(unrolls: bool) -> _Sent:
-        cols = map_arrays(jnp.zeros_like, _Sent(tile.edges.pairs, tile.edges.unmatched_cols))
+    def sweep_all(unrolls: bool) -> Sent:
+        cols = map_arrays(jnp.zeros_like, Sent(scaled.edges.pairs, scaled.edges.unmatched_cols))
         if not unrolls:
-            return repeat(num_sweeps, step if num_sweeps <= _MAX_STORED else jax.checkpoint(step), cols, reads=tile)
+            return repeat(num_sweeps, step if num_sweeps <= _MAX_STORED else jax.checkpoint(step), cols, reads=scaled)
         for index in range(num_sweeps):
             cols = step(jnp.int32(index), cols)
         return cols
 
-    if _MAX_UNROLLED_ON_CPU < num_sweeps <= _MAX_STORED:
-        cols = by_platform(lambda platform: sweep_all(unrolls=not platform.on_cpu))
-    else:
-        cols = sweep_all(unrolls=num_sweeps <= _MAX_UNROLLED_ON_CPU)
-    rows = normalise(tile, cols.messages, ROWS)
-    return Edges(rows.pairs, rows.unmatched, cols.unmatched)
+    if is_differentiated and _MAX_UNROLLED_ON_CPU < num_sweeps <= _MAX_STORED:
+        return by_platform(lambda platform: sweep_all(unrolls=not platform.on_cpu))
+    return sweep_all(unrolls=is_differentiated and num_sweeps <= _MAX_UNROLLED_ON_CPU)
 
 
 @compiled  # so that it is traced and differentiated once
-def _sweep(tile: Problem, last: _Sent, floors: Floors) -> _Sent:
-    row_messages, _ = send(tile, last.messages, ROWS, floors)
+def _sweep(tile: Problem, messages: Array, floors: Floors) -> Sent:
+    row_messages, _ = send(tile, messages, ROWS, floors)
     col_messages, cols = send(tile, row_messages, COLS, floors)
-    return _Sent(col_messages, cols.unmatched)
+    return Sent(col_messages, cols.unmatched)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxperm._bp.shared.log_messages import Floors
 from jaxperm._problem.arithmetic import finite_or_zero, saturated
 from jaxperm._problem.layouts import Layout, layout_of
 from jaxperm._problem.problem import COLS, Edges, Problem
@@ -25,6 +26,10 @@ class Divided(NamedTuple):
     logits: Problem
     temperature: Array | None  # (batch,) that they were divided by
     max_lead: Array | float  # (batch,) the largest log-message
+
+    def floors(self, scale: Array | float = 1.0) -> Floors:
+        """For a sweep on the logits times this scale."""
+        return Floors(least=-scale * self.max_lead, forced=-scale * self.max_lead)
 
 
 def as_logits(gains: Problem, temperature: Array | None) -> Divided:

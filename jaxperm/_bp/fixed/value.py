@@ -11,12 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxperm._bp.fixed.beliefs import beliefs_after, floors_for
-from jaxperm._bp.fixed.schedule import schedule_for
+from jaxperm._bp.fixed.beliefs import beliefs_after, run_sweeps
 from jaxperm._bp.fixed.sinkhorn_step import after_sinkhorn_step
 from jaxperm._bp.fixed.temperature import Divided, as_logits, times_temperature
 from jaxperm._bp.shared.entropy import bethe_entropy, change_of_value, complement_entropies
-from jaxperm._bp.shared.log_messages import LogBeliefs, Received, send, send_bethe
+from jaxperm._bp.shared.log_messages import LogBeliefs, normalise, send
 from jaxperm._bp.shared.messages import unmatched_power
 from jaxperm._problem.arithmetic import HEADROOM, finite_or_zero, saturated
 from jaxperm._problem.layouts import layout_of
@@ -24,7 +23,7 @@ from jaxperm._problem.problem import COLS, ROWS, SIDES, Edges, Problem, nan_unle
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.custom_jvp import dense_tangent, is_constant, with_custom_jvp
 from jaxperm._runtime.differentiable_tiles import in_differentiable_tiles
-from jaxperm._runtime.loops import repeat, varying_like
+from jaxperm._runtime.loops import varying_like
 from jaxperm._runtime.trees import map_arrays
 
 _Inputs = tuple[Problem, Array | None]  # logits; or gains, and each matrix's temperature
@@ -76,39 +75,14 @@ values_and_beliefs_after = with_custom_jvp(_solve, _solve_jvp)
 values_after = with_custom_jvp(lambda num_sweeps, *inputs: _solve(num_sweeps, *inputs)[0], _values_alone_jvp)
 
 
-class _Sweep(NamedTuple):
-    messages: Array  # (n, m, batch) log v, as it ended
-    rows: Received
-    cols: Received
-    unmatched_cols_before: Array | None  # (m, batch) `cols.unmatched` of the sweep before
-
-
 def _tile_values(divided: Divided, num_sweeps: int) -> tuple[Values, Edges]:
-    """The sweeps of `beliefs.py`, in a form for no derivative. One more gives the beliefs and both normalisers."""
+    """After the sweeps, one more gives the beliefs and both normalisers."""
     given = divided.logits
-    layout = layout_of(given)
     tile, shifts = after_sinkhorn_step(given)
-    schedule = schedule_for(tile, num_sweeps, divided.temperature)
-
-    def half_sweep(index: Array, messages: Array, side: int) -> tuple[Array, Received]:
-        current, floors = schedule.tile_at(index, tile), floors_for(divided.max_lead * schedule.scale(index))
-        if tile.fraction is None:
-            return send_bethe(current, messages, side, floors.least)
-        return send(current, messages, side, floors, has_derivative=False)
-
-    def sweep(index: Array, last: _Sweep) -> _Sweep:
-        row_messages, rows = half_sweep(index, last.messages, ROWS)
-        col_messages, cols = half_sweep(index, row_messages, COLS)
-        return _Sweep(schedule.next_messages(index, last.messages, col_messages), rows, cols, last.cols.unmatched)
-
-    pairs = tile.edges.pairs
-    sides = [Received(pairs, shifts[side], shifts[side], tile.edges.unmatched(side)) for side in SIDES]
-    zeros = map_arrays(jnp.zeros_like, _Sweep(pairs, sides[ROWS], sides[COLS], tile.edges.unmatched_cols))
-    last = repeat(num_sweeps + 1, sweep, zeros, reads=tile)
-
-    rows = last.rows.log_beliefs(layout, ROWS)
-    beliefs = map_arrays(jnp.exp, Edges(rows.pairs, rows.unmatched, last.unmatched_cols_before))
-    scaled_value = _dual_value(tile, rows, last.cols)
+    sent = run_sweeps(tile, divided, num_sweeps, is_differentiated=False)
+    row_messages, rows = send(tile, sent.messages, ROWS, divided.floors())
+    beliefs = map_arrays(jnp.exp, Edges(rows.pairs, rows.unmatched, sent.unmatched))
+    scaled_value = _dual_value(tile, rows, row_messages)
     value = saturated((HEADROOM * jnp.concatenate([*shifts, scaled_value[None]])).sum(0) / HEADROOM)
 
     exists, is_valid = _check_lines(given)
@@ -139,7 +113,7 @@ def _check_lines(tile: Problem) -> tuple[Array, Array]:
     return may_exist, best.max(0) < jnp.inf
 
 
-def _dual_value(tile: Problem, rows: LogBeliefs, received_by_cols: Received) -> Array:
+def _dual_value(tile: Problem, rows: LogBeliefs, row_messages: Array) -> Array:
     """As it stands the form would cancel, since a certain pair's are huge.
 
     So each normaliser is written as a mean over its line's beliefs: B for the rows, and B' for the columns.
@@ -147,8 +121,7 @@ def _dual_value(tile: Problem, rows: LogBeliefs, received_by_cols: Received) -> 
         Σ B' (logit − log B') + (B' − B) log u + c (1 − B) log(1 − B),    and s log R or s' log C for each line
     """
     layout, logits = layout_of(tile), tile.edges
-    cols = received_by_cols.log_beliefs(layout, COLS)
-    row_messages = finite_or_zero(received_by_cols.terms) - finite_or_zero(logits.pairs)
+    cols = normalise(tile, row_messages, COLS)
     row_beliefs, col_beliefs = jnp.exp(rows.pairs), jnp.exp(cols.pairs)
 
     terms = (

@@ -3,8 +3,12 @@
     log B_ij = logit_ij + log v_ij − log R_i        log u_ij = −log R_i − c log(1 − B_ij)
 
 Each function takes a tile in logits, with the batch last. It costs an exponential and a logarithm for each pair.
+
+Only a line's leader, a term that is larger than all others, can have a belief above ½. Its complement is the sum of the
+rest. They are added up relative to the runner-up, so that the sum keeps its digits however small it is.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -15,13 +19,14 @@ from jaxperm._bp.shared.messages import find_normaliser, unmatched_power
 from jaxperm._problem.arithmetic import finite_or_zero
 from jaxperm._problem.layouts import Layout, layout_of, line_max
 from jaxperm._problem.problem import Problem
+from jaxperm._runtime.custom_jvp import dense_tangent, is_constant
 from jaxperm._runtime.settings import with_default_settings
 
 _NEVER = -1e30  # in place of -inf, in sums that have derivatives
 
 
 class Floors(NamedTuple):
-    """For log(1 − B)."""
+    """For log(1 − B). They have no derivative."""
 
     least: Array | float = _NEVER
     # Of a pair that is its line's only choice. Once the edges in no matching are gone, its message does not matter.
@@ -36,17 +41,22 @@ class LogBeliefs(NamedTuple):
     unmatched: Array | None  # (n or m, batch)
 
 
-class Received(NamedTuple):
-    """What a side's beliefs are made of: `log B = (terms − scale) − normaliser`."""
+class Jacobian(NamedTuple):
+    """Of `send`. It is all that a backward pass has to store."""
 
-    terms: Array  # (n, m, batch)
-    scale: Array  # (n or m, batch)
-    normaliser: Array  # (n or m, batch) log R − scale
-    unmatched: Array | None  # (n or m, batch) the log-belief in staying unmatched
+    rest: Array  # (n, m, batch) each term over the runner-up, and -1 for the leader
+    lines: Array  # (7, n or m, batch) the fields of `_Line`
 
-    def log_beliefs(self, layout: Layout, side: int) -> LogBeliefs:
-        pairs = (self.terms - layout.broadcast(self.scale, side)) - layout.broadcast(self.normaliser, side)
-        return LogBeliefs(pairs, self.scale + self.normaliser, self.unmatched)
+
+class _Line(NamedTuple):
+    runner_up: Array  # its belief
+    leader: Array  # likewise
+    log_unmatched: Array
+    log_complement: Array  # the leader's
+    # The shares in that complement, which are 0 where a floor holds it:
+    runner_up_share: Array
+    rest_share: Array
+    unmatched_share: Array
 
 
 def normalise(tile: Problem, messages: Array | float, side: int) -> LogBeliefs:
@@ -55,109 +65,120 @@ def normalise(tile: Problem, messages: Array | float, side: int) -> LogBeliefs:
     terms = tile.edges.pairs + messages
     scale = line_max(layout, *lax.stop_gradient((terms, tile.edges.unmatched(side))), side)
     terms -= layout.broadcast(scale, side)
-    normaliser, unmatched = _log_normaliser(tile, layout.sum(jnp.exp(terms), side), scale, side)
+    _, normaliser, unmatched = _find_normaliser(tile, layout.sum(jnp.exp(terms), side), scale, side)
     return LogBeliefs(terms - layout.broadcast(normaliser, side), scale + normaliser, unmatched)
 
 
-def send(
-    tile: Problem, messages: Array | float, side: int, floors: Floors, has_derivative: bool = True
-) -> tuple[Array, Received]:
-    """A side's log-messages, given the other side's; and what it received.
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))  # a bare one will do, since the body has the same derivatives
+def send(tile: Problem, messages: Array, side: int, floors: Floors) -> tuple[Array, LogBeliefs]:
+    """A side's log-messages and log-beliefs, given the other side's log-messages."""
+    return linearise_send(tile, messages, side, floors)[:2]
 
-    Only a line's leader, a term that is larger than all others, can have a belief above ½. Its complement is the sum of
-    the rest. They are added up relative to the runner-up, so that the sum keeps its digits however small it is.
-    Without a derivative it takes fewer passes over the terms.
-    """
+
+def linearise_send(tile: Problem, messages: Array, side: int, floors: Floors) -> tuple[Array, LogBeliefs, Jacobian]:
     layout, fraction = layout_of(tile), 1 if tile.fraction is None else tile.fraction
     terms = tile.edges.pairs + messages
-    first, ties, second = layout.top(lax.stop_gradient(terms), side)
-    second = jnp.where(ties > 1, first, second)
+    first, second = layout.two_largest(terms, side)
+    second = lax.stop_gradient(second)
     is_leader = terms > layout.broadcast(second, side)
-    rest = jnp.exp(jnp.where(is_leader, -jnp.inf, terms - layout.broadcast(finite_or_zero(second), side)))
-    rest_sum = layout.sum(rest, side)
-    leader = layout.sum_once(jnp.where(is_leader, terms, 0), side) if has_derivative else first
-    leader = jnp.where(first > second, leader, -jnp.inf)
+    rest = jnp.exp(jnp.where(is_leader, 0, terms - layout.broadcast(finite_or_zero(second), side)))
+    rest = jnp.where(is_leader, -1, rest)
+    rest_sum = layout.sum(rest, side) + (first > second)
 
     # From here on, logarithms over lines are relative to the scale.
     own = tile.edges.unmatched(side)
-    scale = finite_or_zero(first if own is None else jnp.maximum(first, lax.stop_gradient(own)))
-    rest_scale = jnp.maximum(second - scale, _NEVER)
-    sums = jnp.exp(leader - scale) + rest_sum * jnp.exp(rest_scale)
-    normaliser, unmatched = _log_normaliser(tile, sums, scale, side)
+    scale = lax.stop_gradient(finite_or_zero(first if own is None else jnp.maximum(first, own)))
+    log_runner_up = jnp.maximum(second - scale, _NEVER)
+    leader, runner_up = jnp.exp(jnp.stack([jnp.where(first > second, first - scale, -jnp.inf), log_runner_up]))
+    total, normaliser, unmatched = _find_normaliser(tile, leader + rest_sum * runner_up, scale, side)
 
-    leader_complement = jnp.log(jnp.where(rest_sum > 0, rest_sum, 1)) + rest_scale - normaliser
-    is_forced = second == -jnp.inf
-    if unmatched is not None:
-        leader_complement = jnp.logaddexp(leader_complement, jnp.maximum(unmatched, _NEVER))
-        is_forced &= unmatched == -jnp.inf
-    leader_complement = jnp.where(is_forced, floors.forced, jnp.maximum(leader_complement, floors.least))
-
-    beliefs = rest * layout.broadcast(jnp.exp(rest_scale - normaliser), side)
-    complements = jnp.where(is_leader, layout.broadcast(leader_complement, side), jnp.log(1 - beliefs))
-    outgoing = -layout.broadcast(scale + normaliser, side) - fraction * complements
-    return outgoing, Received(terms, scale, normaliser, unmatched)
+    log_unmatched = jnp.full_like(scale, -jnp.inf) if unmatched is None else unmatched
+    complement = _leader_complement(rest_sum, log_runner_up - normaliser, log_unmatched, floors)
+    line = _Line(runner_up / total, leader / total, log_unmatched, *complement)
+    outgoing = -layout.broadcast(scale + normaliser, side) - fraction * _log_complements(layout, rest, line, side)
+    pairs = (terms - layout.broadcast(scale, side)) - layout.broadcast(normaliser, side)
+    return outgoing, LogBeliefs(pairs, scale + normaliser, unmatched), Jacobian(rest, jnp.stack(line))
 
 
-def send_bethe(tile: Problem, messages: Array, side: int, floor: Array | float) -> tuple[Array, Received]:
-    """`send` at a fraction of 1, for no derivative. A message is minus the log-sum-exp of the line's other terms.
-
-    Staying unmatched is then one term more, and needs no normaliser of its own. All but the largest terms are added up
-    relative to the runner-up, and have beliefs of at most ½.
-    """
-    layout, own = layout_of(tile), tile.edges.unmatched(side)
-    terms = tile.edges.pairs + messages
-    first, ties, second = layout.top(terms, side)
-    rest_scale = jnp.maximum(second if own is None else jnp.maximum(second, own), jnp.finfo(terms.dtype).min)
-    scale = jnp.maximum(first, rest_scale)
-
-    is_first = terms > layout.broadcast(rest_scale, side)
-    rest = jnp.exp(jnp.where(is_first, -jnp.inf, terms - layout.broadcast(rest_scale, side)))
-    rest_sum = layout.sum(rest, side)
-    if own is not None:
-        rest_sum += jnp.exp(own - rest_scale)
-    ratio = jnp.exp(rest_scale - scale)
-    total = jnp.maximum(jnp.where(first > rest_scale, ties, 0) + ratio * rest_sum, 1)  # 1 for a line without any choice
-    normaliser = jnp.log(total)
-
-    is_alone = ties == 1
-    to_first = -jnp.where(is_alone, rest_scale, scale) - jnp.log(jnp.where(is_alone, rest_sum, total - 1))
-    beliefs = rest * layout.broadcast(ratio / total, side)
-    to_rest = -layout.broadcast(scale + normaliser, side) - jnp.log(1 - beliefs)
-    outgoing = jnp.where(is_first, layout.broadcast(to_first, side), to_rest)
-    outgoing = jnp.minimum(outgoing, -layout.broadcast(scale + floor, side))
-    return outgoing, Received(terms, scale, normaliser, None if own is None else own - scale - normaliser)
+def _leader_complement(
+    rest_sum: Array, log_runner_up: Array, log_unmatched: Array, floors: Floors
+) -> tuple[Array, Array, Array, Array]:
+    """The last four fields of `_Line`. The logarithms are those of beliefs."""
+    scale = lax.stop_gradient(jnp.maximum(log_runner_up, log_unmatched))
+    runner_up, unmatched = jnp.exp(jnp.stack([log_runner_up, log_unmatched]) - scale)
+    total = jnp.maximum(rest_sum * runner_up + unmatched, 0.5)
+    is_forced = (rest_sum == 0) & (log_unmatched == -jnp.inf)
+    floor = lax.stop_gradient(jnp.where(is_forced, floors.forced, floors.least))
+    log_complement = scale + jnp.log(total)
+    is_free = ~is_forced & (log_complement > floor)
+    per_total = jnp.where(is_free, 1 / total, 0)
+    shares = runner_up * per_total, rest_sum * runner_up * per_total, unmatched * per_total
+    return jnp.where(is_free, log_complement, floor), *shares
 
 
-def _log_normaliser(tile: Problem, sums: Array, scale: Array, side: int) -> tuple[Array, Array | None]:
-    """log R − scale, and the log-belief in staying unmatched. `sums` are those of the terms over exp(scale)."""
+def _log_complements(layout: Layout, rest: Array, line: _Line, side: int) -> Array:
+    of_rest = jnp.log(1 - rest * layout.broadcast(line.runner_up, side))
+    return jnp.where(rest < 0, layout.broadcast(line.log_complement, side), of_rest)
+
+
+def change_of_send(
+    tile: Problem, jacobian: Jacobian, d_tile: Problem, d_messages: Array, side: int
+) -> tuple[Array, LogBeliefs]:
+    """The tangents of the results of `send`. Only the edges and the fraction of `d_tile` count."""
+    layout, line = layout_of(tile), _Line(*jnp.unstack(jacobian.lines))
+    fraction, power = 1 if tile.fraction is None else tile.fraction, unmatched_power(tile.fraction)
+    is_leader, rest = jacobian.rest < 0, jnp.maximum(jacobian.rest, 0)
+    d_terms = d_tile.edges.pairs + d_messages
+    d_rest = layout.sum(rest * d_terms, side)
+    d_leader = layout.sum_once(jnp.where(is_leader, d_terms, 0), side)
+    d_normaliser = line.runner_up * d_rest + line.leader * d_leader
+    d_complement, d_unmatched = line.runner_up_share * d_rest, None
+
+    if (d_own := d_tile.edges.unmatched(side)) is not None:
+        if d_tile.fraction is not None:  # a change of the logit can stand in for that of the power
+            d_own -= finite_or_zero(line.log_unmatched) / 2 * d_tile.fraction
+        unmatched = jnp.exp(line.log_unmatched)
+        d_normaliser = (d_normaliser + power * unmatched * d_own) / (1 + (power - 1) * unmatched)
+        d_unmatched = jnp.where(line.log_unmatched > -jnp.inf, power * (d_own - d_normaliser), 0)
+        d_complement += line.unmatched_share * d_unmatched
+    d_complement -= line.rest_share * d_normaliser
+
+    beliefs = rest * layout.broadcast(line.runner_up, side)
+    d_pairs = d_terms - layout.broadcast(d_normaliser, side)
+    d_complements = jnp.where(is_leader, layout.broadcast(d_complement, side), beliefs / (beliefs - 1) * d_pairs)
+    d_outgoing = -layout.broadcast(d_normaliser, side) - fraction * d_complements
+    if d_tile.fraction is not None:
+        d_outgoing -= _log_complements(layout, jacobian.rest, line, side) * d_tile.fraction
+    return d_outgoing, LogBeliefs(d_pairs, d_normaliser, d_unmatched)
+
+
+def tangent_of_tile(tangent: Problem, tile: Problem) -> Problem:
+    """For `change_of_send`, from a tangent that may hold symbolic zeros. A constant fraction has none."""
+    d_fraction = None if is_constant(tangent.fraction) else tangent.fraction
+    return Problem(dense_tangent(tangent.edges, tile.edges), True, fraction=d_fraction)
+
+
+@functools.partial(send.defjvp, symbolic_zeros=True)
+@with_default_settings
+def _send_jvp(
+    side: int, primals: tuple[Problem, Array, Floors], tangents: tuple[Problem, Array, Floors]
+) -> tuple[tuple[Array, LogBeliefs], tuple[Array, LogBeliefs]]:
+    """JAX's own derivative would store several arrays over the pairs, and take twice as long."""
+    tile, messages, floors = primals
+    outgoing, beliefs, jacobian = linearise_send(tile, messages, side, floors)
+    push_forward = jax.checkpoint(functools.partial(change_of_send, side=side), prevent_cse=False)
+    change = push_forward(tile, jacobian, tangent_of_tile(tangents[0], tile), dense_tangent(tangents[1], messages))
+    return (outgoing, beliefs), change
+
+
+def _find_normaliser(tile: Problem, sums: Array, scale: Array, side: int) -> tuple[Array, Array, Array | None]:
+    """R over exp(scale), its logarithm, and the log-belief in staying unmatched. The `sums` are on that scale too."""
     logits = tile.edges.unmatched(side)
     if logits is None:
-        return jnp.log(jnp.where(sums > 0, sums, 1)), None
+        total = jnp.where(sums > 0, sums, 1)
+        return total, jnp.log(total), None
     is_possible = logits > -jnp.inf
     sums = jnp.where((sums > 0) | is_possible, sums, 1)  # a line without any choice
-    normaliser = _find_log_normaliser(sums, logits - scale, tile.fraction)
-    share = jnp.where(is_possible, logits - scale - normaliser, 0)  # the derivative in the power would be NaN at -inf
-    return normaliser, jnp.where(is_possible, unmatched_power(tile.fraction) * share, -jnp.inf)
-
-
-@jax.custom_jvp  # a bare one will do, since the body has the same derivatives
-def _find_log_normaliser(sums: Array, logits: Array, fraction: Array | None) -> Array:
-    return jnp.log(find_normaliser(sums, jnp.exp(logits), fraction))
-
-
-@_find_log_normaliser.defjvp
-@with_default_settings
-def _log_normaliser_jvp(
-    primals: tuple[Array, Array, Array | None], tangents: tuple[Array, Array, Array]
-) -> tuple[Array, Array]:
-    """Implicitly, from `sums / R + (exp(logit) / R)^p = 1`, which is far shorter than through Newton's steps."""
-    (sums, logits, fraction), (d_sums, d_logits, d_fraction) = primals, tangents
-    normaliser = _find_log_normaliser(sums, logits, fraction)
-    power, d_power = (1, 0) if fraction is None else jax.jvp(unmatched_power, (fraction,), (d_fraction,))
-
-    is_possible = logits > -jnp.inf
-    share = jnp.where(is_possible, logits - normaliser, 0)
-    unmatched = jnp.where(is_possible, jnp.exp(power * share), 0)
-    reciprocal = jnp.exp(-normaliser)
-    change = reciprocal * d_sums + unmatched * (power * d_logits + share * d_power)
-    return normaliser, change / (reciprocal * sums + power * unmatched)
+    total = find_normaliser(sums, jnp.exp(logits - scale), tile.fraction)
+    share = jnp.where(is_possible, logits - scale - jnp.log(total), 0)  # -inf would make the power's derivative NaN
+    return total, jnp.log(total), jnp.where(is_possible, unmatched_power(tile.fraction) * share, -jnp.inf)

@@ -107,17 +107,21 @@ def _normaliser_and_unmatched_term(
     if unmatched is None or fraction is None:
         return total, unmatched
 
-    # Newton's method for x = total / R. It is between 1 and 1.24, which few steps settle.
+    # x = total / R is between 1 and 1.24. Taylor's quadratic about 1 gives four of its digits, and Newton's step more.
     p = unmatched_power(fraction)
     matched_share = jnp.minimum(sums / total, 1)
     least_share = jnp.finfo(total.dtype).eps / 64  # changes no digit, and keeps higher derivatives in range
     unmatched_share = jnp.clip(unmatched / total, least_share, 1)
-    x, first_belief = jnp.ones_like(total), power(unmatched_share, p)
-    for step in range(3 if total.dtype == np.float32 else 4):
-        unmatched_belief = first_belief * power_near_one(x, p) if step else first_belief
+    first_belief = power(unmatched_share, p)
+    gap = 1 - matched_share - first_belief
+    slope = jnp.maximum(matched_share + p * first_belief, 0.5)
+    x = 1 + 2 * gap / (slope + jnp.sqrt(slope**2 + 2 * p * (p - 1) * first_belief * gap))
+    for _ in range(1 if total.dtype == np.float32 else 2):
+        unmatched_belief = first_belief * power_near_one(x, p)
         slope = jnp.maximum(matched_share * x + p * unmatched_belief, 0.5)
-        x = jnp.clip(x * (1 + (p - 1) * unmatched_belief) / slope, 0.5, 2)
-    return total / x, unmatched_belief * total / x
+        reciprocal = slope / (x * (1 + (p - 1) * unmatched_belief))
+        x = 1 / reciprocal
+    return total * reciprocal, unmatched_belief * total * reciprocal
 
 
 def normaliser_limit(dtype: DTypeLike) -> float:

@@ -1,7 +1,6 @@
 """The true permanent of a matrix too large for the exact sum, with a standard error.
 
-api          the public function, which sums a small matrix exactly
-fallback     the estimates of a stack, and Bethe's results where one fails
+api          the public function. It sums a small matrix exactly, and replaces an estimate that fails
 dispatch     the particle filter of `smc/` or the frontier sum, for one matrix
 edge_lists   the frontier sum of one matrix, through the list of its likely pairs
 replicates   the mean of independent runs of the frontier sum, and its standard error

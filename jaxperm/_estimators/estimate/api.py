@@ -2,18 +2,21 @@
 
 from __future__ import annotations  # so that `help` shows the aliases by name
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxperm._estimators.estimate.fallback import estimate_or_bethe
-from jaxperm._estimators.estimate.frontier import MAX_WIDTH, MIN_WIDTH
+from jaxperm._bp.shared.entropy import bethe_entropy
+from jaxperm._estimators.estimate.dispatch import estimate_one
+from jaxperm._estimators.estimate.frontier import MAX_WIDTH, MIN_WIDTH, TAPE_BYTES
 from jaxperm._estimators.exact.copies import count_copies
 from jaxperm._estimators.exact.problems import exact_value_and_beliefs
+from jaxperm._estimators.guide import Guide
 from jaxperm._estimators.pipeline import Estimator, run_estimator
-from jaxperm._estimators.random_estimate import RandomEstimate
+from jaxperm._estimators.random_estimate import RandomEstimate, estimate_each
 from jaxperm._problem import arrays
 from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.checks import check_arguments
@@ -22,7 +25,9 @@ from jaxperm._problem.problem import Edges, Problem, nan_unless, present
 from jaxperm._problem.sparse import MatrixLike
 from jaxperm._problem.types import ArrayLike
 from jaxperm._runtime.compilation import compiled
+from jaxperm._runtime.loops import select
 from jaxperm._runtime.settings import with_default_settings
+from jaxperm._runtime.trees import map_arrays
 
 # The exact sum takes about a second at these sizes: the side of a square matrix, and else n m 2^min(n, m).
 _MAX_EXACT_SIDE = 22
@@ -57,8 +62,21 @@ def _estimate(key: Array, arguments: Arguments, width: int) -> Estimate:
         problem, copies = arguments.problem(), count_copies(arguments)
         if _is_summed_exactly(problem, copies):
             return _publish_exact(arguments, problem, *exact_value_and_beliefs(problem, copies))
-    estimator = Estimator(estimate_or_bethe, width, width, with_marginals=True)
+    estimator = Estimator(_estimate_stack, width, width, with_marginals=True)
     return _publish(arguments, *run_estimator(estimator, key, arguments, "estimate"))
+
+
+@functools.partial(compiled, static_argnums=0)
+def _estimate_stack(estimator: Estimator, key: Array, guide: Guide) -> RandomEstimate:
+    """Where the estimate fails, the guide's beliefs stand in for it, with minus their Bethe free energy."""
+
+    def estimate_or_bethe(key: Array, scaled: Problem, beliefs: Edges) -> RandomEstimate:
+        result = estimate_one(key, scaled, beliefs, estimator.width)
+        logits = map_arrays(lambda logit, belief: jnp.where(belief > 0, logit, 0), scaled.edges, beliefs)
+        value = scaled.dot(beliefs, logits) + bethe_entropy(scaled, beliefs)
+        return select(result.standard_error == jnp.inf, RandomEstimate(value, result.standard_error, beliefs), result)
+
+    return estimate_each(estimate_or_bethe, key, guide, TAPE_BYTES)
 
 
 @compiled

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxperm._estimators.estimate.ordering import order_rows
-from jaxperm._problem.problem import COLS, ROWS, Edges, Pattern, present
+from jaxperm._problem.problem import Edges, Pattern
 from jaxperm._runtime.loops import repeat
 from jaxperm._runtime.trees import map_arrays
 
@@ -66,13 +66,12 @@ def plan_steps(pattern: Pattern, weights: Edges, beliefs: Edges) -> tuple[Steps,
     rows = pattern.rows[edge]
     cols = pattern.cols[edge]
 
-    def look_ahead(lines: Array, side: int) -> _LookAhead:
-        lines = jnp.where(is_kept, lines, max(n, m))
-        unmatched_beliefs = present(beliefs.unmatched(side))
-        return _look_ahead(lines, beliefs.pairs[edge], unmatched_beliefs, present(weights.unmatched(side)))
-
-    of_row = look_ahead(rows, ROWS)
-    of_col = look_ahead(cols, COLS)
+    # The columns are numbered after the rows, so that one pass serves both.
+    lines = jnp.where(is_kept, jnp.stack([rows, n + cols]), n + m).ravel()
+    unmatched = (jnp.concatenate([x.rows, x.cols]) for x in (beliefs, weights))
+    of_lines = _look_ahead(lines, jnp.tile(beliefs.pairs[edge], 2), *unmatched)
+    of_row = map_arrays(lambda x: x[:edge_count], of_lines)
+    of_col = map_arrays(lambda x: x[edge_count:], of_lines)
 
     row_start = lax.cummax(jnp.where(of_row.opens, index, 0))
     slot = (index - row_start) % EDGES_PER_STEP
@@ -110,7 +109,10 @@ def plan_steps(pattern: Pattern, weights: Edges, beliefs: Edges) -> tuple[Steps,
 
 
 def _look_ahead(lines: Array, beliefs: Array, unmatched_beliefs: Array, unmatched_weights: Array) -> _LookAhead:
-    """`lines` and `beliefs` are `(e,)`, in the order of the steps. The other two have an entry for each line."""
+    """`lines` and `beliefs` have one length, and each line's entries are in the order of the steps.
+
+    The other two have an entry for each line.
+    """
     # Each line's edges are put side by side, with its last edge first.
     lines, negated_order = lax.sort((lines, -jnp.arange(len(lines), dtype=jnp.int32)), num_keys=2)
     order = -negated_order

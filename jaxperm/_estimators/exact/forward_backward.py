@@ -21,6 +21,7 @@ from jax import Array, lax
 from jaxperm._estimators.exact.semirings import LOGITS, WEIGHTS, Semiring
 from jaxperm._estimators.exact.subsets import log_of_total
 from jaxperm._problem.arithmetic import add_up
+from jaxperm._problem.layouts import gather
 from jaxperm._problem.problem import Edges
 from jaxperm._runtime.trees import map_arrays
 
@@ -123,8 +124,8 @@ def _next_table(ring: Semiring, table: Array, choices: Array, is_forward: bool) 
     total = choices[-1] * table
     for row in range(len(choices) - 1):
         halves = _halves(table, row)
-        part, padding = (halves[:, :1], (1, 0)) if is_forward else (halves[:, 1:], (0, 1))
-        moved = jnp.pad(part, [padding if axis == 1 else (0, 0) for axis in range(halves.ndim)])
+        has_row = lax.broadcasted_iota(jnp.int32, halves.shape, 1) == 1
+        moved = jnp.where(has_row, halves[:, :1], 0) if is_forward else jnp.where(has_row, 0, halves[:, 1:])
         total += choices[row] * moved.reshape(table.shape)
     return total
 
@@ -143,8 +144,8 @@ def _neighbours(ring: Semiring, table: Array, is_forward: bool) -> Array:
     """`(n + 1, sets)` the table at S − i going forwards, or at S + i going back; and then at S itself."""
     sets = jnp.arange(len(table), dtype=jnp.int32)
     bits = (1 << jnp.arange(len(table).bit_length(), dtype=jnp.int32))[:, None] % len(table)
-    index = jnp.where(sets & bits == (bits if is_forward else 0), sets ^ bits, len(table))
-    return table.at[index].get(mode="fill", fill_value=ring.zero, wrap_negative_indices=False)
+    exists = sets & bits == (bits if is_forward else 0)
+    return jnp.where(jnp.expand_dims(exists, range(2, table.ndim + 1)), gather(table, sets ^ bits), ring.zero)
 
 
 def _halves(table: Array, row: int) -> Array:

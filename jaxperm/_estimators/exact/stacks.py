@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxperm._assignment.reduction import reduce_by_duals
+from jaxperm._assignment.max_weight import max_weight_matching
 from jaxperm._estimators.exact import tiles, tiny
 from jaxperm._estimators.exact.semirings import NEVER
 from jaxperm._estimators.exact.subsets import log_of_total
@@ -18,7 +18,7 @@ from jaxperm._problem.problem import Edges, Problem, if_exists, per_matrix
 from jaxperm._runtime.batching import over_items
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.custom_jvp import dense_tangent, tangent_by, with_custom_jvp
-from jaxperm._runtime.loops import only_if
+from jaxperm._runtime.loops import any_of, only_if
 from jaxperm._runtime.trees import map_arrays
 
 EdgeMap = Callable[[Edges], Edges]
@@ -49,9 +49,9 @@ def log_marginals(problem: Problem) -> Edges:
     """
     if tiny.applies_to(problem):
         return tiny.log_marginals(problem)
-    reduced, offset = reduce_by_duals(problem)
-    exists = jnp.isfinite(offset)
-    logits = map_arrays(lambda x: jnp.where(per_matrix(exists, x), x, 0), reduced.edges)
+    best, failure = max_weight_matching(problem, is_relative=False)
+    reduced = problem.with_values(best.logits).edges
+    logits = map_arrays(lambda x: jnp.where(per_matrix(best.feasible, x), x, 0), reduced)
     _, gradient = _value_and_gradient(None, map_arrays(jnp.exp, logits))
 
     is_lost = map_arrays(lambda logit, x: (logit > NEVER) & (x < _LEAST_GRADIENT), logits, gradient)
@@ -60,7 +60,7 @@ def log_marginals(problem: Problem) -> Edges:
     if not is_known_false(needs_logs):
         in_logs = _log_marginals(None, logits, needs_logs)
         logs = map_arrays(lambda x, y: jnp.where(per_matrix(needs_logs, x), x, y), in_logs, logs)
-    return if_exists(offset, map_arrays(lambda x: jnp.where(x > NEVER / 2, x, -jnp.inf), logs), -jnp.inf)
+    return if_exists(failure, map_arrays(lambda x: jnp.where(x > NEVER / 2, x, -jnp.inf), logs), -jnp.inf)
 
 
 def _scale(problem: Problem) -> Scaled:
@@ -118,7 +118,7 @@ def _where_wanted(function: Callable[..., Edges], is_wanted: Array, *inputs: Edg
     def of_tile(tile: tuple[tuple[Edges, ...], Array]) -> Edges:
         inputs, is_wanted = tile
         zeros = map_arrays(jnp.zeros_like, inputs[0])
-        return only_if(is_wanted.any(), lambda _: function(*inputs), zeros, reads=tile)
+        return only_if(any_of(is_wanted), lambda _: function(*inputs), zeros, reads=tile)
 
     return tiles.over_stack(of_tile, (inputs, is_wanted))
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxperm._assignment.components import connected_blocks
-from jaxperm._assignment.max_weight import best_assignment
+from jaxperm._estimators.guide import Guide
 from jaxperm._estimators.mcmc.choices import Choices, choices_of, list_choices
 from jaxperm._estimators.mcmc.cycles import State, initial_state, step
 from jaxperm._problem.layouts import gather, layout_of
@@ -41,17 +41,16 @@ class Samples(NamedTuple):
     cols: Array  # (samples, n) m for an unmatched row
 
 
-def run_chains(
-    key: Array, scaled: Problem, beliefs: Edges, schedule: Schedule, num_steps: int | None = None
-) -> Samples:
-    """For one matrix of a `Guide`. `num_steps` replaces the default number of steps that forget the start.
+def run_chains(key: Array, guide: Guide, schedule: Schedule, num_steps: int | None = None) -> Samples:
+    """For one matrix. `num_steps` replaces the default number of steps that forget the start.
 
     The start is the most likely matching. A particle of the filter is worse: where chains are needed, most particles
     are dead, or end in a pair so unlikely that the chain is slow to mend it.
     """
+    scaled = guide.scaled
     n, m = scaled.shape
-    choices = list_choices(scaled, beliefs)
-    start = choices_of(scaled, choices, best_assignment(scaled))
+    choices = list_choices(scaled, guide.beliefs)
+    start = choices_of(scaled, choices, guide.mode)
     if num_steps is None:
         steps = _STEPS_PER_ROOT * jnp.sqrt(_largest_block(scaled).astype(jnp.float32))
     else:
