@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxperm._api.gram_blocks import BlockSolver, KernelParameters, ProgressBar
+from jaxperm._api.gram_blocks import BlockSolver, KernelParameters
 from jaxperm._api.point_sets import PointSets, as_point_sets, as_unmatched_logit, check_pairing
 from jaxperm._api.similarities import Subkernel
 from jaxperm._bp.converged.config import require_plain_numbers
@@ -17,6 +17,8 @@ from jaxperm._problem.diagnostics import warn, warn_unconverged
 from jaxperm._problem.types import ArrayLike
 from jaxperm._runtime.settings import with_default_settings
 from jaxperm._solvers.choice import choose_solver
+
+_QUIET_SECONDS = 2.0
 
 
 @with_default_settings
@@ -96,12 +98,16 @@ def gram(
 
     is_symmetric = ys is None
     pair_count = _count_pairs(left, right, is_symmetric, normalize)
-    solver = BlockSolver(parameters, subkernel, pair_solver, mesh, ProgressBar(pair_count, progress))
-    log_gram = _symmetric_log_gram(solver, left) if is_symmetric else _rectangular_log_gram(solver, left, right)
-    if normalize and is_symmetric:
-        _normalize_in_place(log_gram, log_gram.diagonal(), log_gram.diagonal())
-    elif normalize:
-        _normalize_in_place(log_gram, solver.diagonal(left), solver.diagonal(right))
+    from tqdm.auto import tqdm  # importing it looks for a notebook's widgets, and warns without them
+
+    delay = 0 if progress else _QUIET_SECONDS
+    with tqdm(desc="gram", total=pair_count, unit="pair", delay=delay, disable=progress is False) as bar:
+        solver = BlockSolver(parameters, subkernel, pair_solver, mesh, bar)
+        log_gram = _symmetric_log_gram(solver, left) if is_symmetric else _rectangular_log_gram(solver, left, right)
+        if normalize and is_symmetric:
+            _normalize_in_place(log_gram, log_gram.diagonal(), log_gram.diagonal())
+        elif normalize:
+            _normalize_in_place(log_gram, solver.diagonal(left), solver.diagonal(right))
     warn_unconverged(solver.unconverged, pair_count)
     return log_gram if log else _exp_in_place(log_gram)
 

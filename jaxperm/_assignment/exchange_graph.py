@@ -23,7 +23,7 @@ class _Pivoted(NamedTuple):
 
 
 def column_nodes(mates: Array, m: int) -> Array:
-    """`(m,)` each column's row, or n if it has none, given each row's column or a negative number."""
+    """`(m,)` each column's row, or n if it has none, given each row's column or a number out of range."""
     n = len(mates)
     rows = jnp.arange(n, dtype=jnp.int32)
     return jnp.full_like(mates, n, shape=m).at[mates].set(rows, mode="drop", wrap_negative_indices=False)

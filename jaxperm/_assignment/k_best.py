@@ -70,7 +70,7 @@ def top_k(problem: Problem, k: int) -> tuple[Array, Array]:
     """`(k, n)` each row's column or UNMATCHED, and `(k,)` which of these matchings exist."""
     n, m = problem.shape
     best, _ = max_weight_matching(problem)
-    costs = _reduced_costs(map_arrays(jnp.negative, best.logits), best.chosen)
+    costs = map_arrays(jnp.negative, best.snapped_logits())
     loss = jnp.where(best.feasible, 0, jnp.inf).astype(costs.pairs.dtype)
     if n <= m:
         row_mates = jnp.where(best.feasible, best.mates[ROWS], UNMATCHED)
@@ -81,11 +81,6 @@ def top_k(problem: Problem, k: int) -> tuple[Array, Array]:
     rows, exists = _rank(_Solution(costs.transposed(), col_mates, loss), k)
     cols = jax.vmap(column_nodes, (0, None))(rows, n)
     return jnp.where(cols == m, UNMATCHED, cols), exists
-
-
-def _reduced_costs(rounded: Edges, chosen: Edges) -> Edges:
-    """Exactly 0 in the matching, and nowhere below 0."""
-    return map_arrays(lambda costs, is_chosen: jnp.where(is_chosen, 0, jnp.maximum(costs, 0)), rounded, chosen)
 
 
 def _rank(best: _Solution, k: int) -> tuple[Array, Array]:
@@ -156,7 +151,7 @@ def _forbid(subproblem: _Subproblem) -> _Solution:
     costs = _rule_out(subproblem, chosen=True)
     mates = _exchange_along(successor, costs, best.mates)
     costs = _update_duals(costs, best.mates, row, jnp.minimum(distance, gap))
-    costs = _reduced_costs(costs, _chosen_edges(costs, mates))
+    costs = map_arrays(lambda x, chosen: jnp.where(chosen, 0, jnp.maximum(x, 0)), costs, _chosen_edges(costs, mates))
     return _Solution(costs, mates, jnp.where(exists, best.loss + gap, jnp.inf))
 
 

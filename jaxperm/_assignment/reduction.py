@@ -15,24 +15,18 @@ from jaxperm._runtime.loops import only_if
 from jaxperm._runtime.trees import map_arrays
 
 
-def reduce_by_duals(problem: Problem) -> tuple[Problem, Array]:
-    """Less the duals of its maximum-weight matching; and what that takes from its value.
-
-    It has the original's derivatives of every order. A matrix that is invalid or has no matching is left as it is,
-    and the second result is NaN or -inf for it.
-    """
-    edges, offset = _less_duals(lax.stop_gradient(problem), jnp.array(True), snap=False)
-    return problem.with_values(edges), offset
-
-
 @compiled
 def has_large_logit(problem: Problem) -> Array:
     """Which matrices have one that is large enough to cancel in a sum."""
     return exceeds(problem, jnp.array(MAX_TRUSTED_DUAL))
 
 
-def reduce_by_duals_where(problem: Problem, is_wanted: Array, snap: bool) -> tuple[Problem, Array | float]:
-    """`reduce_by_duals` for the wanted matrices. It searches only if there is one. `snap` takes `snapped_logits`."""
+def reduce_by_duals(problem: Problem, is_wanted: Array, snap: bool = False) -> tuple[Problem, Array | float]:
+    """The wanted matrices less the duals of their maximum-weight matchings; and what that takes from their values.
+
+    They have the originals' derivatives of every order. A matrix that is invalid or has no matching is left as it is,
+    and the second result is NaN or -inf for it. `snap` takes `snapped_logits`.
+    """
     return (problem, 0.0) if is_known_false(is_wanted) else _reduce_where(problem, is_wanted, snap)
 
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxperm._assignment.exchange_graph import column_nodes
 from jaxperm._assignment.primal_dual import UNMATCHED, from_columns
 from jaxperm._estimators.exact.backward_sampling import draw_exactly
 from jaxperm._estimators.exact.copies import columns_of_copies, repeated
@@ -39,14 +40,8 @@ def _exact_draws(key: Array, problem: Problem, count: int, copies: int) -> Array
     if n >= m:
         cols = draw_exactly(key, weights.transposed(), count)
     else:
-        cols = jax.vmap(_columns_of_rows, (0, None))(draw_exactly(key, weights, count), n)
+        cols = jax.vmap(column_nodes, (0, None))(draw_exactly(key, weights, count), n)
     return from_columns(cols, m, jnp.isfinite(scaled.offset))
-
-
-def _columns_of_rows(rows: Array, n: int) -> Array:
-    """From the `(m,)` row of each column, which is n if it has none, to the `(n,)` column of each row, or m."""
-    m = len(rows)
-    return jnp.full(n, m, jnp.int32).at[rows].set(jnp.arange(m, dtype=jnp.int32), mode="drop")
 
 
 def chain_draws(key: Array, problem: Problem, count: int, steps: int | None) -> Array:

@@ -15,8 +15,8 @@ class RandomEstimate(NamedTuple):
     standard_error: Array  # (...,) inf where nothing can be said
     marginals: Edges | None  # of one copy of each column; None if they were not asked for
 
-    def transposed(self, problem: Problem) -> "RandomEstimate":
-        return self if self.marginals is None else self._replace(marginals=problem.transpose(self.marginals))
+    def transposed(self) -> "RandomEstimate":
+        return self if self.marginals is None else self._replace(marginals=self.marginals.transposed())
 
 
 def estimate_each(

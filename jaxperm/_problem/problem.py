@@ -73,7 +73,9 @@ class Edges(NamedTuple):
         return Edges(self.pairs, rows, cols)
 
     def transposed(self) -> "Edges":
-        return Edges(self.pairs.mT, self.unmatched_cols, self.unmatched_rows)
+        """For one matrix, or a dense tile with the batch last."""
+        pairs = self.pairs if self.pairs.ndim == 1 else jnp.swapaxes(self.pairs, 0, 1)
+        return Edges(pairs, self.unmatched_cols, self.unmatched_rows)
 
 
 @jax.tree_util.register_dataclass
@@ -219,14 +221,9 @@ class Problem:
         return jnp.where(self.edges.pairs == forbidden(self.from_logits), fill, entries)
 
     def transposed(self) -> "Problem":
-        """For a problem without counts."""
+        """For one matrix without counts."""
         pattern = self.pattern and Pattern(self.pattern.cols, self.pattern.rows, self.pattern.shape[::-1])
-        return Problem(self.transpose(self.edges), self.from_logits, pattern, self.fraction)
-
-    def transpose(self, edges: Edges) -> Edges:
-        """Values for this problem's edges as values for those of its transpose, or the reverse."""
-        pairs = edges.pairs.mT if self.pattern is None else edges.pairs
-        return Edges(pairs, edges.unmatched_cols, edges.unmatched_rows)
+        return Problem(self.edges.transposed(), self.from_logits, pattern, self.fraction)
 
     def dense(self) -> "Problem":
         if self.pattern is None:

@@ -94,20 +94,15 @@ def in_tiles_batch_last(
     platform: Platform | None = None,
 ) -> Outputs:
     """`in_tiles` for a function that takes and gives the batch last. `pair_shape` is that of one matrix's entries."""
-
-    def transposed(tile: Inputs) -> Outputs:
-        return batch_first(function(batch_last(tile)), batch_size(tile))
-
-    return in_tiles(transposed, inputs, ndim, lambda platform: platform.slots(pair_shape), platform)
+    return in_tiles(with_batch_last(function), inputs, ndim, lambda platform: platform.slots(pair_shape), platform)
 
 
 def for_each(function: Callable[[Inputs], Outputs], inputs: Inputs, ndim: int, entries_each: int) -> Outputs:
     """`in_tiles` for a function of one item, whose largest array has this many entries."""
 
     def mapped(tile: Inputs) -> Outputs:
-        if batch_size(tile) == 1:  # spared the masking that vmap adds to loops
-            return batch_first(function(batch_last(tile)), 1)
-        return jax.vmap(function)(tile)
+        is_alone = batch_size(tile) == 1  # it is then spared the masking that vmap adds to loops
+        return (with_batch_last(function) if is_alone else jax.vmap(function))(tile)
 
     return in_tiles(mapped, inputs, ndim, lambda platform: platform.tile(entries_each))
 
@@ -148,6 +143,11 @@ def over_items(function: Callable[..., Outputs], ndim: int) -> Callable[..., Out
 def batch_size(stack: object) -> int:
     size: int = jax.tree.leaves(stack)[0].shape[0]
     return size
+
+
+def with_batch_last(function: Callable[[Inputs], Outputs]) -> Callable[[Inputs], Outputs]:
+    """A function of a tile with the batch first, from one that takes and gives it last."""
+    return lambda tile: batch_first(function(batch_last(tile)), batch_size(tile))
 
 
 def batch_last(tile: Tree) -> Tree:

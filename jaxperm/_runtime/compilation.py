@@ -1,7 +1,7 @@
 """`jax.jit` for the stages of a public function, with a limit on how many programs are kept.
 
 A public function is plain Python that calls `compiled` stages. Under the caller's `jit` they become one program.
-Without it, each is compiled when it is first needed, and shared by all functions.
+Without it, each is compiled when it is first needed, and functions can share it.
 """
 
 import contextlib

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxperm._runtime.batching import batch_first, batch_last, batch_size, over_items
+from jaxperm._runtime.batching import batch_size, over_items, with_batch_last
 from jaxperm._runtime.platforms import MAX_REDUCED_WIDTH, MAX_SIDE_BY_SIDE, Platform
 from jaxperm._runtime.sharding import automatic_shards, has_explicit_mesh
 from jaxperm._runtime.trees import map_arrays
@@ -34,8 +34,7 @@ def in_differentiable_tiles(
     if not can_tile(inputs, ndim):
         return over_items(function, ndim)(inputs)
 
-    def whole(tile: Inputs) -> Outputs:
-        return batch_first(function(batch_last(tile)), batch_size(tile))
+    whole = with_batch_last(function)
 
     def run(stack: Inputs) -> Outputs:
         size = _tile_size(batch_size(stack), pair_shape)

@@ -11,7 +11,7 @@ from jaxperm._assignment.reduction import reduce_by_duals
 from jaxperm._estimators.draws import exact_draws
 from jaxperm._estimators.exact import tiny
 from jaxperm._estimators.exact.copies import count_copies, of_one_copy, repeated
-from jaxperm._estimators.exact.problems import exact_log_beliefs, exact_value, exact_value_and_beliefs
+from jaxperm._estimators.exact.stacks import exact_log_beliefs, exact_value, exact_value_and_beliefs
 from jaxperm._problem import arrays
 from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.arrays import AnyArray
@@ -83,7 +83,7 @@ def _tiny_slices(problem: Problem, copies: int) -> Slices:
 def _value_beliefs_and_entropy(problem: Problem, copies: int) -> tuple[Array, Edges, Array]:
     if tiny.applies_to(problem, copies):
         return _tiny_sums(problem, copies, None)
-    problem, offset = reduce_by_duals(problem)
+    problem, offset = reduce_by_duals(problem, jnp.ones(problem.batch_shape, bool))
     log_partition, beliefs = exact_value_and_beliefs(problem, copies)
     # A mask's logit times the derivative of its belief would overflow on the way to 0.
     logits = map_arrays(lambda logit, belief: jnp.where(belief > 0, logit, 0), problem.edges, beliefs)

@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 
 from jax import Array
 
-from jaxperm._assignment.reduction import has_large_logit, reduce_by_duals_where
+from jaxperm._assignment.reduction import has_large_logit, reduce_by_duals
 from jaxperm._bp.shared.entropy import bethe_entropy
 from jaxperm._estimators.draws import chain_draws
 from jaxperm._problem.arguments import Arguments
@@ -80,7 +80,7 @@ class Solver(abc.ABC):
 
     def reduced(self, problem: Problem, with_beliefs: bool = False) -> Reduced:
         """The same distribution, with logits that can be subtracted from their value without losing digits."""
-        problem, _ = reduce_by_duals_where(problem, has_large_logit(problem), snap=False)
+        problem, _ = reduce_by_duals(problem, has_large_logit(problem))
         if with_beliefs:
             return Reduced(problem, *self.optimum(problem))
         value, status = self.value(problem)
@@ -96,7 +96,7 @@ class Solver(abc.ABC):
 
     def tempered(self, gains: Problem, temperature: Array, with_beliefs: bool, with_entropy: bool) -> Tempered:
         """For a `(...,)` temperature, however low. `soft_minimum.py` gives the value its derivatives."""
-        gains, offset = reduce_by_duals_where(gains, would_overflow(gains, temperature), snap=True)
+        gains, offset = reduce_by_duals(gains, would_overflow(gains, temperature), snap=True)
         problem = over_temperature(gains, temperature)
         beliefs, entropy = None, None
         if with_entropy:

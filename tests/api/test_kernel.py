@@ -74,7 +74,7 @@ def test_blocks_cover_half_the_pairs_in_one_shape(rng, monkeypatch):
     solve_block = gram_blocks._solve_block
 
     def record_shape(block, *rest):
-        shapes.append(block.logits.shape)
+        shapes.append(block.weights.shape)
         return solve_block(block, *rest)
 
     monkeypatch.setattr(gram_blocks, "_BLOCK_ENTRIES", 16 * 100)

@@ -118,8 +118,9 @@ def test_it_says_so_when_every_state_dies(rng):
     with pytest.warns(jaxperm.ConvergenceWarning, match="Raise width"):
         result = jaxperm.estimate(KEY, matrix, 1)
     assert result.standard_error == np.inf
-    assert_allclose(result.log_permanent, jaxperm.log_permanent(matrix), rtol=1e-5)
-    assert_allclose(result.marginals, jaxperm.marginals(matrix, method="bethe"), atol=1e-3)
+    # Every belief in a regular graph is 1/4, whatever the fraction.
+    assert_allclose(result.log_permanent, n * (math.log(4) + 3 * math.log(3 / 4)), rtol=1e-5)
+    assert_allclose(result.marginals, 1 / 4, atol=1e-3)
 
 
 @pytest.mark.parametrize("counts", [[5, 3], [25, 15]], ids=["exact", "sampled"])

@@ -54,11 +54,27 @@ def test_a_traced_zero_gives_inf_without_a_matching_and_no_curvature_without_a_t
     assert not jax.jit(jax.hessian(loss))(jnp.array([[4.0, 1, 6], [2, 5, 7], [9, 8, 3]]), 0.0).any()
 
 
-@pytest.mark.parametrize("shape", [(8, 7), (14, 12)])
-def test_two_different_huge_costs_forbid_pairs_as_inf_does(shape, rng):
+@pytest.mark.parametrize("shape, num_sweeps", [((8, 7), None), ((14, 12), None), ((14, 12), 64)])
+def test_two_different_huge_costs_forbid_pairs_as_inf_does(shape, num_sweeps, rng):
     costs = rng.random(shape, np.float32)
     is_first, is_second = rng.random((2, *shape)) < 0.2
     filled = np.where(is_first, np.finfo(np.float32).max, np.where(is_second, np.float32(1e37), costs))
-    loss = jax.jit(jax.value_and_grad(lambda x: jaxperm.set_loss(x, 0.01)))
+    loss = jax.jit(jax.value_and_grad(lambda x: jaxperm.set_loss(x, 0.01, num_sweeps=num_sweeps)))
     for got, expected in zip(loss(filled), loss(np.where(is_first | is_second, np.inf, costs)), strict=True):
         assert_allclose(got, expected, atol=2e-3)
+
+
+def test_a_fill_that_overflows_changes_no_derivative_of_two_orders(rng):
+    costs, direction = rng.random((2, 10, 9), np.float32)
+    is_forbidden = rng.random(costs.shape) < 0.2
+
+    @jax.jit
+    def derivatives(fill):
+        step = jax.value_and_grad(lambda x, t: jaxperm.set_loss(jnp.where(is_forbidden, fill, x), t), (0, 1))
+        return jax.tree.leaves(jax.jvp(step, (costs, np.float32(0.3)), (direction, np.float32(1))))
+
+    got, expected = derivatives(np.finfo(np.float32).max), derivatives(np.float32(np.inf))
+    for one, other in zip(got, expected, strict=True):
+        assert_allclose(one, other, atol=5e-3, rtol=1e-3)
+    _, d_costs, d_temperature, change, *_ = got
+    assert_allclose(change, (d_costs * direction).sum() + d_temperature, rtol=1e-4)

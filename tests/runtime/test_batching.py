@@ -60,7 +60,7 @@ def test_vmap_and_grad_commute():
     assert_allclose(inside, jax.grad(lambda w: jax.vmap(jaxperm.log_permanent)(w).sum())(weights))
 
 
-def test_outside_jit_a_stage_compiles_once_it_is_needed_and_serves_every_function_and_length(rng, caplog):
+def test_outside_jit_a_stage_compiles_once_it_is_needed_and_serves_other_functions_and_lengths(rng, caplog):
     def stages_compiled_by(*calls):
         caplog.clear()
         with jax.log_compiles():
@@ -68,13 +68,11 @@ def test_outside_jit_a_stage_compiles_once_it_is_needed_and_serves_every_functio
                 call(scale * rng.normal(size=(rng.integers(17, 64), 9, 9)))
         return re.findall(r"Compiling (?:jit\()?(run_fast_path|run_solver)", caplog.text)
 
-    loss = jax.grad(lambda x: jaxperm.matching_loss(x, np.arange(9), method="bethe").sum())
-    calls = [functools.partial(jaxperm.log_permanent, from_logits=True, tol=tol) for tol in (1e-3, 1e-4)]
+    calls = [functools.partial(jaxperm.marginals, from_logits=True, method="bethe", tol=tol) for tol in (1e-3, 1e-4)]
     calls += [
-        functools.partial(jaxperm.marginals, from_logits=True, method="bethe"),
-        loss,
-        functools.partial(jaxperm.set_loss, temperature=1.0, method="bethe"),
-        lambda x: jaxperm.Matching(x, method="bethe").marginals(),
+        jax.grad(lambda x: jaxperm.log_permanent(x, from_logits=True).sum()),
+        jax.grad(lambda x: jaxperm.set_loss(x, 1.0).sum()),
+        lambda x: jaxperm.Matching(x).marginals(),
     ]
     scale = 0.3
     assert stages_compiled_by(*calls) == ["run_fast_path"]

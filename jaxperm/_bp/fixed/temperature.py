@@ -18,6 +18,7 @@ from jaxperm._runtime.trees import map_arrays
 # A forced pair must push its rivals away. Larger messages would round off the digits of the logits that they meet.
 _MAX_LEAD = 1e4
 _LEAD_PER_LOGIT = 16  # as the temperature falls, the messages must be free to grow with the logits
+_HUGE, _HUGE_RATIO = 2.0**64, 2.0**24
 _MAX_FILL = 2.0**-10  # the most that a logit may be, as a share of the dtype's largest number
 LARGEST_UNCLIPPED = _MAX_FILL / 8  # likewise. Even after a shift, a larger logit comes from a clipped fill
 
@@ -33,13 +34,18 @@ class Divided(NamedTuple):
 
 
 def as_logits(gains: Problem, temperature: Array | None) -> Divided:
-    """The largest gain may be a fill such as `finfo.max`. It is clipped, and has no say in the lowest temperature."""
+    """Fills such as `finfo.max` are clipped, and have no say in the lowest temperature.
+
+    The largest gain may be one, and so may any that is huge both in itself and beside the smallest.
+    """
     if temperature is None:
         return Divided(gains.in_logits(), None, _MAX_LEAD)
     layout = layout_of(gains)
     sizes = map_arrays(lambda x: jnp.abs(finite_or_zero(x)), lax.stop_gradient(gains.edges))
     fill = _largest(layout, sizes)
     size = _largest(layout, map_arrays(lambda x: jnp.where(x < fill, x, 0), sizes))
+    smallest = -layout.largest(-jnp.abs(lax.stop_gradient(gains.edges.pairs)))
+    size = jnp.minimum(size, jnp.maximum(_HUGE, _HUGE_RATIO * smallest))
     usable = jnp.maximum(temperature, lowest_temperature(size))
 
     logits = map_arrays(lambda gain: divide(gain, usable, _limit(gain)), gains.edges)

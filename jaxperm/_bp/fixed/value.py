@@ -14,14 +14,14 @@ from jax import Array
 from jaxperm._bp.fixed.beliefs import beliefs_after, run_sweeps
 from jaxperm._bp.fixed.sinkhorn_step import after_sinkhorn_step
 from jaxperm._bp.fixed.temperature import Divided, as_logits, times_temperature
-from jaxperm._bp.shared.entropy import bethe_entropy, change_of_value, complement_entropies
+from jaxperm._bp.shared.entropy import change_of_value, complement_entropies
 from jaxperm._bp.shared.log_messages import LogBeliefs, normalise, send
 from jaxperm._bp.shared.messages import unmatched_power
 from jaxperm._problem.arithmetic import HEADROOM, finite_or_zero, saturated
 from jaxperm._problem.layouts import layout_of
 from jaxperm._problem.problem import COLS, ROWS, SIDES, Edges, Problem, nan_unless, per_matrix, present
 from jaxperm._runtime.compilation import compiled
-from jaxperm._runtime.custom_jvp import dense_tangent, is_constant, with_custom_jvp
+from jaxperm._runtime.custom_jvp import dense_tangent, with_custom_jvp
 from jaxperm._runtime.differentiable_tiles import in_differentiable_tiles
 from jaxperm._runtime.loops import varying_like
 from jaxperm._runtime.trees import map_arrays
@@ -54,20 +54,18 @@ def _solve_jvp(num_sweeps: int, primals: _Inputs, tangents: _Inputs) -> tuple[_R
     directions = dense_tangent(tangents, primals)
     _, change = jax.jvp(lambda x, t: beliefs_after(x, num_sweeps, temperature=t), primals, directions)
     change = map_arrays(lambda x: jnp.where(per_matrix(values.value == -jnp.inf, x), 0, x), change)
-    return (values, beliefs), (_change_of_values(primals, beliefs, tangents), change)
+    return (values, beliefs), (_change_of_values(primals[0], beliefs, tangents[0]), change)
 
 
 def _values_alone_jvp(num_sweeps: int, primals: _Inputs, tangents: _Inputs) -> tuple[Values, Values]:
     """A rule of its own, so that a first derivative does not even trace that of the beliefs."""
     values, beliefs = values_and_beliefs_after(num_sweeps, *primals)
-    return values, _change_of_values(primals, beliefs, tangents)
+    return values, _change_of_values(primals[0], beliefs, tangents[0])
 
 
-def _change_of_values(primals: _Inputs, beliefs: Edges, tangents: _Inputs) -> Values:
-    (problem, temperature), (d_problem, d_temperature) = primals, tangents
-    change = change_of_value(problem, beliefs, d_problem, 1 if temperature is None else temperature)
-    if not is_constant(d_temperature):
-        change += bethe_entropy(problem, beliefs) * present(d_temperature)
+def _change_of_values(problem: Problem, beliefs: Edges, d_problem: Problem) -> Values:
+    """With a temperature, `soft_minimum.py` replaces these."""
+    change = change_of_value(problem, beliefs, d_problem)
     return Values(change, varying_like(dense_tangent(d_problem.edges, problem.edges), beliefs), change)
 
 

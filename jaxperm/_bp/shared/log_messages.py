@@ -22,13 +22,11 @@ from jaxperm._problem.problem import Problem
 from jaxperm._runtime.custom_jvp import dense_tangent, is_constant
 from jaxperm._runtime.settings import with_default_settings
 
-_NEVER = -1e30  # in place of -inf, in sums that have derivatives
-
 
 class Floors(NamedTuple):
     """For log(1 − B). They have no derivative."""
 
-    least: Array | float = _NEVER
+    least: Array | float = -1e30
     # Of a pair that is its line's only choice. Once the edges in no matching are gone, its message does not matter.
     forced: Array | float = 0.0
 
@@ -88,11 +86,11 @@ def linearise_send(tile: Problem, messages: Array, side: int, floors: Floors) ->
     # From here on, logarithms over lines are relative to the scale.
     own = tile.edges.unmatched(side)
     scale = lax.stop_gradient(finite_or_zero(first if own is None else jnp.maximum(first, own)))
-    log_runner_up = jnp.maximum(second - scale, _NEVER)
+    log_runner_up = jnp.maximum(second - scale, jnp.finfo(scale.dtype).min)
     leader, runner_up = jnp.exp(jnp.stack([jnp.where(first > second, first - scale, -jnp.inf), log_runner_up]))
     total, normaliser, unmatched = _find_normaliser(tile, leader + rest_sum * runner_up, scale, side)
 
-    log_unmatched = jnp.full_like(scale, -jnp.inf) if unmatched is None else unmatched
+    log_unmatched = scale - jnp.inf if unmatched is None else unmatched
     complement = _leader_complement(rest_sum, log_runner_up - normaliser, log_unmatched, floors)
     line = _Line(runner_up / total, leader / total, log_unmatched, *complement)
     outgoing = -layout.broadcast(scale + normaliser, side) - fraction * _log_complements(layout, rest, line, side)

@@ -13,7 +13,7 @@ from jaxperm._bp.shared.entropy import bethe_entropy
 from jaxperm._estimators.estimate.dispatch import estimate_one
 from jaxperm._estimators.estimate.frontier import MAX_WIDTH, MIN_WIDTH, TAPE_BYTES
 from jaxperm._estimators.exact.copies import count_copies
-from jaxperm._estimators.exact.problems import exact_value_and_beliefs
+from jaxperm._estimators.exact.stacks import exact_value_and_beliefs
 from jaxperm._estimators.guide import Guide
 from jaxperm._estimators.pipeline import Estimator, run_estimator
 from jaxperm._estimators.random_estimate import RandomEstimate, estimate_each
@@ -41,7 +41,7 @@ class Estimate(NamedTuple):
     Attributes:
         log_permanent: `(...,)` the logarithm of an unbiased estimate of the permanent.
         standard_error: `(...,)` the standard error of that logarithm. It is 0 where the result is exact. It is inf
-            where the estimate failed, and the other fields then hold Bethe's approximation.
+            where the estimate failed, and the other fields then hold a rough result of belief propagation.
         marginals: `(..., n, m)` the probability that row i is matched to column j; `(..., e)` for a `Sparse` or BCOO.
     """
 
@@ -152,5 +152,5 @@ def _warn_of_failures(result: Estimate) -> None:
         warn(
             f"estimate failed on {failed.sum()} of {failed.size} matrices{first_of(failed)}: at least half of its runs "
             "found no matching, or it had too few effective samples. The standard error of those matrices is inf, and "
-            "their other fields hold Bethe's approximation. Raise width."
+            "their other fields hold a rough result of belief propagation. Raise width."
         )

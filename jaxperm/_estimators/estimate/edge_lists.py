@@ -46,7 +46,7 @@ def frontier_sum(key: Array, scaled: Problem, beliefs: Edges, width: int, max_ru
     """
     n, m = scaled.shape
     if m > n:
-        return frontier_sum(key, scaled.transposed(), scaled.transpose(beliefs), width, max_runs).transposed(scaled)
+        return frontier_sum(key, scaled.transposed(), beliefs.transposed(), width, max_runs).transposed()
     pattern, weights = present(scaled.pattern), map_arrays(jnp.exp, scaled.edges)
     beliefs = beliefs._replace(pairs=jnp.where(beliefs.pairs > MIN_BELIEF, beliefs.pairs, 0))
     rows = _renumber(pattern.rows, n, beliefs.pairs)

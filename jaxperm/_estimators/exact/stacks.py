@@ -1,4 +1,7 @@
-"""The exact sums for a stack of dense matrices without counts: their scaling and their derivatives."""
+"""The exact sums for a problem of any batch shape: their scaling, and their derivatives of any order.
+
+Here a matrix becomes dense. With counts its columns are written out, and `copies` is the most that those add up to.
+"""
 
 import functools
 from collections.abc import Callable
@@ -9,11 +12,11 @@ from jax import Array
 
 from jaxperm._assignment.max_weight import max_weight_matching
 from jaxperm._estimators.exact import tiles, tiny
+from jaxperm._estimators.exact.copies import of_one_copy, repeated
 from jaxperm._estimators.exact.semirings import NEVER
 from jaxperm._estimators.exact.subsets import log_of_total
 from jaxperm._estimators.scaling import Scaled, scale_by_duals
 from jaxperm._problem.arithmetic import safe_unit
-from jaxperm._problem.arrays import is_known_false
 from jaxperm._problem.problem import Edges, Problem, if_exists, per_matrix
 from jaxperm._runtime.batching import over_items
 from jaxperm._runtime.compilation import compiled
@@ -27,28 +30,37 @@ EdgeMap = Callable[[Edges], Edges]
 _LEAST_GRADIENT = 1e-24
 
 
-def value(problem: Problem) -> Array:
-    """Here and below, for any batch shape and with derivatives of any order."""
-    if tiny.applies_to(problem):
-        return tiny.value_and_marginals(problem)[0]
-    return _value(None, problem)
+@functools.partial(compiled, static_argnums=1)
+def exact_value(given: Problem, copies: int) -> Array:
+    problem = repeated(given, copies)
+    return tiny.value_and_marginals(problem)[0] if tiny.applies_to(problem) else _value(None, problem)
 
 
-def value_and_marginals(problem: Problem) -> tuple[Array, Edges]:
-    if tiny.applies_to(problem):
-        return tiny.value_and_marginals(problem)
+@functools.partial(compiled, static_argnums=1)
+def exact_value_and_beliefs(given: Problem, copies: int) -> tuple[Array, Edges]:
+    problem = repeated(given, copies)
+    value, marginals = (tiny.value_and_marginals if tiny.applies_to(problem) else _value_and_marginals)(problem)
+    return value, of_one_copy(given, marginals, 0)
+
+
+@functools.partial(compiled, static_argnums=1)
+def exact_log_beliefs(given: Problem, copies: int) -> Edges:
+    """For a problem in logits."""
+    problem = repeated(given, copies)
+    return of_one_copy(given, (tiny.log_marginals if tiny.applies_to(problem) else _logs)(problem), -jnp.inf)
+
+
+def _value_and_marginals(problem: Problem) -> tuple[Array, Edges]:
     scaled = _scale(problem)
     values, gradient = _value_and_gradient(None, scaled.weights)
     return scaled.restore(values), if_exists(scaled.offset, map_arrays(jnp.multiply, scaled.weights, gradient))
 
 
-def log_marginals(problem: Problem) -> Edges:
-    """For a problem in logits. A marginal is a weight times the gradient in it, and only the weight is often tiny.
+def _logs(problem: Problem) -> Edges:
+    """A marginal is a weight times the gradient in it, and only the weight is often tiny.
 
     A matrix whose gradient is tiny too is summed again in logarithms, which takes several times as long.
     """
-    if tiny.applies_to(problem):
-        return tiny.log_marginals(problem)
     best, failure = max_weight_matching(problem, is_relative=False)
     reduced = problem.with_values(best.logits).edges
     logits = map_arrays(lambda x: jnp.where(per_matrix(best.feasible, x), x, 0), reduced)
@@ -57,9 +69,8 @@ def log_marginals(problem: Problem) -> Edges:
     is_lost = map_arrays(lambda logit, x: (logit > NEVER) & (x < _LEAST_GRADIENT), logits, gradient)
     logs = map_arrays(lambda logit, x: logit + log_of_total(jnp.maximum(x, _LEAST_GRADIENT)), logits, gradient)
     needs_logs = problem.total(is_lost) > 0
-    if not is_known_false(needs_logs):
-        in_logs = _log_marginals(None, logits, needs_logs)
-        logs = map_arrays(lambda x, y: jnp.where(per_matrix(needs_logs, x), x, y), in_logs, logs)
+    in_logs = _log_marginals(None, logits, needs_logs)
+    logs = map_arrays(lambda x, y: jnp.where(per_matrix(needs_logs, x), x, y), in_logs, logs)
     return if_exists(failure, map_arrays(lambda x: jnp.where(x > NEVER / 2, x, -jnp.inf), logs), -jnp.inf)
 
 
@@ -123,11 +134,6 @@ def _where_wanted(function: Callable[..., Edges], is_wanted: Array, *inputs: Edg
     return tiles.over_stack(of_tile, (inputs, is_wanted))
 
 
-@functools.partial(compiled, static_argnums=0)
-def _wanted_log_marginals(_: None, logits: Edges, is_wanted: Array) -> Edges:
-    return _where_wanted(tiles.log_marginals, is_wanted, logits)
-
-
 def _log_marginals_jvp(_: None, primals: tuple[Edges, Array], tangents: tuple[Edges, Array]) -> tuple[Edges, Edges]:
     logits, is_wanted = primals
     change = _change_of_log_marginals(logits, is_wanted, dense_tangent(tangents[0], logits))
@@ -157,11 +163,8 @@ def _push_forward(function: EdgeMap, edges: Edges, direction: Edges) -> Edges:
     return tangent
 
 
-@functools.partial(compiled, static_argnums=0)
-def _value_and_gradient_alone(_: None, weights: Edges) -> tuple[Array, Edges]:
-    return tiles.over_stack(tiles.value_and_gradient, weights)
-
-
+_tiled_gradient = compiled(lambda _, weights: tiles.over_stack(tiles.value_and_gradient, weights), static_argnums=0)
+_tiled_logs = compiled(lambda _, logits, wanted: _where_wanted(tiles.log_marginals, wanted, logits), static_argnums=0)
 _value = with_custom_jvp(_value_alone, _value_jvp)
-_value_and_gradient = with_custom_jvp(_value_and_gradient_alone, _value_and_gradient_jvp)
-_log_marginals = with_custom_jvp(_wanted_log_marginals, _log_marginals_jvp)
+_value_and_gradient = with_custom_jvp(_tiled_gradient, _value_and_gradient_jvp)
+_log_marginals = with_custom_jvp(_tiled_logs, _log_marginals_jvp)

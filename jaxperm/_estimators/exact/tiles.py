@@ -12,7 +12,7 @@ from jaxperm._estimators.exact import forward_backward, glynn, subsets
 from jaxperm._estimators.exact.semirings import LOGITS, NEVER, WEIGHTS
 from jaxperm._estimators.scaling import scale_square_stack
 from jaxperm._problem.problem import Edges, Problem
-from jaxperm._runtime.batching import batch_first, batch_last, batch_size, in_tiles
+from jaxperm._runtime.batching import in_tiles, with_batch_last
 from jaxperm._runtime.platforms import Platform
 from jaxperm._runtime.trees import map_arrays
 
@@ -49,15 +49,15 @@ def _square_values(tile: Problem) -> Array:
 
 def value_with_slack(weights: Edges) -> Array:
     """Here and below, the batch is last."""
-    return forward_backward.log_permanent(_transposed_if(_is_tall(weights), weights))
+    return forward_backward.log_permanent(_wide(weights, like=weights))
 
 
 def value_and_gradient(weights: Edges) -> tuple[Array, Edges]:
     """A small gradient would not survive any cancellation, so this goes without Glynn's formula."""
     subsets.require_room_for_tables(weights.pairs.shape[:2])
     if weights.has_slack:
-        values, edges = forward_backward.log_permanent_and_gradient(_transposed_if(_is_tall(weights), weights))
-        return values, _transposed_if(_is_tall(weights), edges)
+        values, edges = forward_backward.log_permanent_and_gradient(_wide(weights, like=weights))
+        return values, _wide(edges, like=weights)
     if len(weights.pairs) <= subsets.MAX_SIDE_BY_SIDE:
         permanents, cofactors = subsets.small_permanents_and_cofactors(WEIGHTS, weights.pairs)
         return jnp.log(permanents), Edges(cofactors / permanents)
@@ -74,8 +74,8 @@ def log_marginals(logits: Edges) -> Edges:
     subsets.require_room_for_tables(logits.pairs.shape[:2])
     logits = map_arrays(lambda x: jnp.where(x > NEVER, x, NEVER), logits)
     if logits.has_slack:
-        values, cofactors = forward_backward.log_permanent_and_cofactors(_transposed_if(_is_tall(logits), logits))
-        return map_arrays(lambda x, y: x + y - values, logits, _transposed_if(_is_tall(logits), cofactors))
+        values, cofactors = forward_backward.log_permanent_and_cofactors(_wide(logits, like=logits))
+        return map_arrays(lambda x, y: x + y - values, logits, _wide(cofactors, like=logits))
     if len(logits.pairs) <= subsets.MAX_SIDE_BY_SIDE:
         values, pairs = subsets.small_permanents_and_cofactors(LOGITS, logits.pairs)
         return Edges(logits.pairs + pairs - values)
@@ -83,12 +83,9 @@ def log_marginals(logits: Edges) -> Edges:
     return Edges(log_marginals(Edges(logits.pairs, never, never)).pairs)
 
 
-def _is_tall(tile: Edges) -> bool:
-    return tile.pairs.shape[0] > tile.pairs.shape[1]
-
-
-def _transposed_if(condition: bool, tile: Edges) -> Edges:
-    return Edges(jnp.swapaxes(tile.pairs, 0, 1), tile.unmatched_cols, tile.unmatched_rows) if condition else tile
+def _wide(edges: Edges, like: Edges) -> Edges:
+    """Transposed if `like` has more rows than columns. Doing that twice gives the original."""
+    return edges.transposed() if like.pairs.shape[0] > like.pairs.shape[1] else edges
 
 
 def _tile_size(shape: tuple[int, ...], platform: Platform) -> int:
@@ -100,8 +97,4 @@ def _tile_size(shape: tuple[int, ...], platform: Platform) -> int:
 def over_stack(function: Callable[[Inputs], Result], inputs: Inputs) -> Result:
     """For a function that takes and gives the batch last. The first array of the inputs is over the pairs."""
     *batch, n, m = jax.tree.leaves(inputs)[0].shape
-
-    def transposed(tile: Inputs) -> Result:
-        return batch_first(function(batch_last(tile)), batch_size(tile))
-
-    return in_tiles(transposed, inputs, len(batch), functools.partial(_tile_size, (n, m)))
+    return in_tiles(with_batch_last(function), inputs, len(batch), functools.partial(_tile_size, (n, m)))

@@ -60,8 +60,7 @@ def sample_permanent(
     If every particle runs into a dead end, the value is -inf, the error is inf, and the marginals are the beliefs.
     """
     if _is_better_transposed(scaled):
-        estimate = sample_permanent(key, scaled.transposed(), beliefs.transposed(), particles, filters, tally)
-        return estimate.transposed(scaled)
+        return sample_permanent(key, scaled.transposed(), beliefs.transposed(), particles, filters, tally).transposed()
 
     proposal = build_proposal(scaled, beliefs)
     is_one_filter = isinstance(filters, int) and filters == 1
