@@ -15,6 +15,7 @@ from jax import Array
 from jaxperm._bp.shared.messages import Graph, Incoming, beliefs, unmatched_beliefs
 from jaxperm._problem.layouts import Layout
 from jaxperm._problem.problem import COLS, ROWS
+from jaxperm._runtime.loops import update_where
 
 # The safeguards on t were chosen on the families of benchmarks/families.py.
 _MIN_STEP_SIZE = -0.5
@@ -40,8 +41,12 @@ class AndersonHistory(NamedTuple):
 def anderson_step(graph: Graph, cols: Incoming, update: Array, last: AndersonHistory, is_on: Array) -> AndersonHistory:
     """The next history, whose `step` is to be added to the log-messages. It is 0 where not `is_on`."""
     direction = update + last.step  # g(x) − g(x_last)
-    step_size = _secant_step_size(graph.layout, _sensitivity(graph, cols), update, last.update)
-    step_size = jnp.where(is_on, _within_trust_region(graph.layout, step_size, direction), 0)
+
+    def find_step_size(_: Array) -> Array:
+        step_size = _secant_step_size(graph.layout, _sensitivity(graph, cols), update, last.update)
+        return _within_trust_region(graph.layout, step_size, update + last.step)
+
+    step_size = update_where(is_on, find_step_size, jnp.zeros(is_on.shape, update.dtype), reads=(graph, cols, update))
     return AndersonHistory(update, step_size * direction)
 
 
