@@ -19,15 +19,15 @@ SLACK = {"unmatched_rows": 0.0, "unmatched_cols": 0.0}
 
 # Each call has the shape of its input, and the most kernels that it may take with its gradient.
 CALLS = {
-    "log_permanent": (lambda x: jaxperm.log_permanent(x, **LOGITS), (500, 16, 16), 295),
-    "marginals": (lambda x: jaxperm.marginals(x, **LOGITS), (500, 16, 16), 400),
-    "log_marginals": (lambda x: jaxperm.log_marginals(x, **LOGITS, **SLACK).pairs, (500, 16, 16), 770),
-    "small log_marginals": (lambda x: jaxperm.log_marginals(x, **LOGITS, **SLACK).pairs, (32, 7, 8), 340),
-    "set_loss": (lambda x: jaxperm.set_loss(x, 0.1, unmatched_rows=0.0), (32, 50, 10), 515),
-    "small matching_loss": (lambda x: jaxperm.matching_loss(x, np.arange(8)), (32, 8, 8), 170),
-    "exact": (lambda x: jaxperm.log_permanent_exact(x, **LOGITS), (8, 12, 12), 115),
-    "sampled": (lambda x: jaxperm.log_permanent_sampled(KEY, x, 256, **LOGITS).log_permanent, (64, 64), 650),
-    "estimate": (lambda x: jaxperm.estimate(KEY, x, **LOGITS).log_permanent, (64, 64), 1220),
+    "log_permanent": (lambda x: jaxperm.log_permanent(x, **LOGITS), (500, 16, 16), 270),
+    "marginals": (lambda x: jaxperm.marginals(x, **LOGITS), (500, 16, 16), 365),
+    "log_marginals": (lambda x: jaxperm.log_marginals(x, **LOGITS, **SLACK).pairs, (500, 16, 16), 600),
+    "small log_marginals": (lambda x: jaxperm.log_marginals(x, **LOGITS, **SLACK).pairs, (32, 7, 8), 300),
+    "set_loss": (lambda x: jaxperm.set_loss(x, 0.1, unmatched_rows=0.0), (32, 50, 10), 355),
+    "small matching_loss": (lambda x: jaxperm.matching_loss(x, np.arange(8)), (32, 8, 8), 160),
+    "exact": (lambda x: jaxperm.log_permanent_exact(x, **LOGITS), (8, 12, 12), 110),
+    "sampled": (lambda x: jaxperm.log_permanent_sampled(KEY, x, 256, **LOGITS).log_permanent, (64, 64), 480),
+    "estimate": (lambda x: jaxperm.estimate(KEY, x, **LOGITS).log_permanent, (64, 64), 900),
 }
 
 
