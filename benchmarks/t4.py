@@ -20,6 +20,7 @@ from unittest import mock
 import jax
 from jax import Array, lax
 from jax.experimental import topologies
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 LAUNCH_SECONDS = 5e-6
 WAIT_SECONDS = 20e-6
@@ -65,7 +66,8 @@ def compile_for_t4(function: Callable[[Array], Any], shape: tuple[int, ...]) -> 
     fields = " ".join(f"{name}: {value}" for name, value in DEVICE.items())
     config = f'platform_name: "CUDA" device_description_str: "Tesla T4" gpu_device_info {{ {fields} }}'
     (device,) = topologies.get_topology_desc(platform="cuda", topology="1x1x1", target_config=config).devices
-    stack = jax.ShapeDtypeStruct(shape, "float32", sharding=jax.sharding.SingleDeviceSharding(device))
+    on_device = NamedSharding(Mesh([device], "device"), PartitionSpec())
+    stack = jax.ShapeDtypeStruct(shape, "float32", sharding=on_device)
     options: dict[str, Any] = {"xla_gpu_autotune_level": 0}  # autotuning would need the device
     return jax.jit(function).lower(stack).compile(options)
 

@@ -147,7 +147,7 @@ def _infinite_outside_support(comparison: _Comparison, p: Problem) -> Array:
     """The divergence, with +inf where a matching of p takes an edge that q forbids."""
     is_wanted = comparison.has_only_in_p & ~jnp.isnan(comparison.divergence)
     inputs = (lax.stop_gradient(p), comparison.only_in_p, is_wanted)
-    is_infinite = in_tiles_batch_last(_some_matching_takes, inputs, is_wanted.ndim, p.pair_shape)
+    is_infinite = in_tiles_batch_last(_some_matching_takes, inputs, is_wanted.ndim, p.footprint)
     return jnp.where(is_infinite, jnp.inf, comparison.divergence)
 
 

@@ -69,7 +69,7 @@ def max_weight_matching(problem: Problem, is_relative: bool = True) -> tuple[Max
         best = match_tile(layout, logits, valid, is_relative)
         return best, jnp.where(best.feasible, 0, nan_unless(valid, best.offset.dtype) - jnp.inf)
 
-    return in_tiles_batch_last(solve, lax.stop_gradient(problem), len(problem.batch_shape), problem.pair_shape)
+    return in_tiles_batch_last(solve, lax.stop_gradient(problem), len(problem.batch_shape), problem.footprint)
 
 
 def best_assignment(problem: Problem) -> Array:

@@ -3,7 +3,7 @@
 per_B W <= per W <= 2^(k/2) per_B W     for a block of k rows (Gurvits, arXiv:1106.2844; Anari and Rezaei,
                                         arXiv:1811.02933), where per_B is the Bethe permanent
 k! / k^k <= per P                       van der Waerden's, for a block of the Sinkhorn-scaled matrix P
-per P <= Brégman and Soules's bound
+per P, per W <= Brégman and Soules's    which is tighter on W itself if that is sparse, with equal weights
 the heaviest matching <= per W
 """
 
@@ -21,6 +21,7 @@ from jaxperm._bp.converged.implicit_diff import converge
 from jaxperm._bp.converged.outputs import FixedPoint, Outputs
 from jaxperm._estimators.scaling import scale_by_sinkhorn, scale_by_support
 from jaxperm._problem.arguments import Arguments
+from jaxperm._problem.arithmetic import HEADROOM, rounded, saturated
 from jaxperm._problem.checks import check_arguments
 from jaxperm._problem.diagnostics import warn_if_unconverged
 from jaxperm._problem.problem import ROWS, Problem, safe_log
@@ -29,6 +30,8 @@ from jaxperm._problem.types import ArrayLike
 from jaxperm._runtime.batching import call_per_item, over_items
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.settings import with_default_settings
+
+_ROUNDING = 4  # each bound is widened by this many units in the last place of the terms that it adds up
 
 
 class Bounds(NamedTuple):
@@ -84,8 +87,21 @@ def _enclose(problem: Problem, bethe: Array, residual: Array) -> Enclosure:
     upper = jnp.where(has_converged & (bethe_upper < upper), bethe_upper, upper)
 
     magnitude = jnp.abs(jnp.nan_to_num(lax.stop_gradient(upper))) + jnp.abs(lax.stop_gradient(shift)) + len(weights)
-    rounding = 4 * jnp.finfo(weights.dtype).eps * magnitude
-    return Enclosure(Bounds(lower - rounding, upper + rounding), is_forced, best.mates)
+    rounding = _ROUNDING * jnp.finfo(weights.dtype).eps * magnitude
+    lower, upper = lower - rounding, upper + rounding
+
+    kept_logits = jnp.where(weights > 0, problem.in_logits().edges.pairs, -jnp.inf)
+    unscaled_upper = _unscaled_bound(jnp.where(jnp.isfinite(scaled.offset), kept_logits, 0))
+    return Enclosure(Bounds(lower, jnp.where(unscaled_upper < upper, unscaled_upper, upper)), is_forced, best.mates)
+
+
+def _unscaled_bound(logits: Array) -> Array:
+    """`_bregman_soules` of `exp(logits)`, with a margin for its own rounding. Scaling the rows does not change it."""
+    maxima = lax.stop_gradient(logits.max(1))
+    bound = _bregman_soules(jnp.exp(rounded(logits) - maxima[:, None]))
+    margin = _ROUNDING * jnp.finfo(logits.dtype).eps
+    rounding = (margin * jnp.abs(maxima)).sum() + margin * (lax.stop_gradient(bound) + len(logits))
+    return bound + saturated((HEADROOM * maxima).sum() / HEADROOM) + rounding
 
 
 def _van_der_waerden(matrix: Array, same_block: Array) -> Array:
@@ -129,7 +145,8 @@ def log_permanent_bounds(
 
     It is the intersection of two intervals. The first starts at Bethe's approximation and is `(k/2) log 2` wide, where
     k rows have more than one possible column. The second runs from van der Waerden's bound to Brégman and Soules's
-    bound on the Sinkhorn-scaled matrix. Only the second is used if belief propagation missed the default tolerance.
+    bound, of the matrix as given or after Sinkhorn's scaling, whichever is less. Only the second interval is used if
+    belief propagation missed the default tolerance.
 
     Args:
         weights: `(..., n, n)` non-negative matrices, or a `Sparse`, BCOO or SciPy matrix, which is made dense. Leading

@@ -8,7 +8,6 @@ batch)`. A column with a count is stored once, and a sum along a row takes it th
 import abc
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
 from typing import Literal, TypeVarTuple
 
@@ -35,6 +34,7 @@ _STORED_ENTRIES = 2**24  # beyond this every sum goes in strips, since stored te
 # Added one by one, the terms of a longer line would lose more than the tolerance to rounding. They go in blocks.
 _LONGEST_PLAIN_SUM = 2**14
 _BLOCK = 2**9
+_MAX_FLAT_ENTRIES = 2**31 - 1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -287,22 +287,23 @@ def layout_of(tile: Problem) -> Layout:
     return EdgeList(tile.pattern.shape, tile.counts, pattern=tile.pattern)
 
 
-def gather(array: Array, index: Array | np.ndarray) -> Array:
+def gather(array: Array, index: Array | np.ndarray | tuple[Array, ...]) -> Array:
     """`array[index]`, for indices in range."""
     return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def take(line: Array, index: Array) -> Array:
     """`line[index]` in each matrix, for indices in range."""
-    return gather(line.reshape(-1), _flat(index))
+    shape, places = _places(len(line), index)
+    return gather(line.reshape(shape), places)
 
 
 def scatter(combine: Literal["add", "min", "max"], start: float, size: int, index: Array, terms: Array) -> Array:
     """`(size, batch)`: in each matrix, the terms that share an index are combined with `start`."""
-    shape = (size, *index.shape[1:])
-    target = jnp.full(math.prod(shape), start, terms.dtype).at[_flat(index)]
+    shape, places = _places(size, index)
+    target = jnp.full(shape, start, terms.dtype).at[places]
     combined: Array = getattr(target, combine)(terms, mode="promise_in_bounds", wrap_negative_indices=False)
-    return combined.reshape(shape)
+    return combined.reshape(size, *index.shape[1:])
 
 
 def is_best_of_group(scores: Array, group: Array, group_count: int) -> Array:
@@ -313,9 +314,17 @@ def is_best_of_group(scores: Array, group: Array, group_count: int) -> Array:
     return index == gather(first, group)
 
 
-def _flat(index: Array) -> Array:
-    """Indices into the lines of each matrix, as indices into the flattened `(lines, batch)`."""
-    return index if index.ndim == 1 else index * index.shape[1] + lax.broadcasted_iota(index.dtype, index.shape, 1)
+def _places(size: int, index: Array) -> tuple[tuple[int, ...], tuple[Array, ...]]:
+    """The shape in which to index an array `(size, batch)`, and each matrix's indices into that shape.
+
+    The array is flattened, which is faster, unless an index into it could then overflow int32.
+    """
+    if index.ndim == 1:
+        return (size,), (index,)
+    batch, matrix = index.shape[1], lax.broadcasted_iota(index.dtype, index.shape, 1)
+    if size * batch > _MAX_FLAT_ENTRIES:
+        return (size, batch), (index, matrix)
+    return (size * batch,), (index * batch + matrix,)
 
 
 def line_max(layout: Layout, terms: Array, unmatched: Array | None, side: int) -> Array:

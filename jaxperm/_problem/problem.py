@@ -119,6 +119,11 @@ class Problem:
         return self.edges.pairs.shape[-2 if self.pattern is None else -1 :]
 
     @property
+    def footprint(self) -> tuple[int, ...]:
+        """The shape by which tiles are sized. An edge list counts its lines too, since they can outnumber its pairs."""
+        return self.pair_shape if self.pattern is None else (sum(self.pair_shape + self.shape),)
+
+    @property
     def batch_shape(self) -> tuple[int, ...]:
         return self.edges.pairs.shape[: -len(self.pair_shape)]
 

@@ -90,11 +90,11 @@ def in_tiles_batch_last(
     function: Callable[[Inputs], Outputs],
     inputs: Inputs,
     ndim: int,
-    pair_shape: tuple[int, ...],
+    footprint: tuple[int, ...],
     platform: Platform | None = None,
 ) -> Outputs:
-    """`in_tiles` for a function that takes and gives the batch last. `pair_shape` is that of one matrix's entries."""
-    return in_tiles(with_batch_last(function), inputs, ndim, lambda platform: platform.slots(pair_shape), platform)
+    """`in_tiles` for a function that takes and gives the batch last. `footprint` is `Problem.footprint`."""
+    return in_tiles(with_batch_last(function), inputs, ndim, lambda platform: platform.slots(footprint), platform)
 
 
 def for_each(function: Callable[[Inputs], Outputs], inputs: Inputs, ndim: int, entries_each: int) -> Outputs:

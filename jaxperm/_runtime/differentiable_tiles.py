@@ -10,25 +10,25 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxperm._runtime.batching import batch_size, over_items, with_batch_last
-from jaxperm._runtime.platforms import MAX_REDUCED_WIDTH, MAX_SIDE_BY_SIDE, Platform
+from jaxperm._runtime.platforms import MAX_REDUCED_WIDTH
 from jaxperm._runtime.sharding import automatic_shards, has_explicit_mesh
 from jaxperm._runtime.trees import map_arrays
 
 Inputs = TypeVar("Inputs")
 Outputs = TypeVar("Outputs")
 
-# Up to here differentiable tiles about double the time to compile, and from jax 0.10 they run slower too. On 0.7.2
-# either form can win. At twice this, 8 × 8 matrices are faster in tiles on the oldest and the newest jax.
-_MAX_UNTILED_ENTRIES = 2**17
-# One at a time, a layer on 100 × 20 or 64 × 4 takes up to twice as long.
-_MAX_NARROW_ENTRIES, _NARROW_SLOTS = 2**11, 40
+# Up to here a whole stack is up to three times as fast as tiles, which the backward pass has to compute again. Beyond,
+# what it stores outgrows the cache. Chosen on Gaussian stacks from 9 × 9 to 100 × 100, on the oldest and newest jax.
+_MAX_UNTILED_ENTRIES = 2**18
+_TILE_ENTRIES = 2**17  # enough for XLA to spread each kernel over the cores
+_LEAST_SLOTS = 40  # fewer matrices side by side leave the vector registers half empty, so they go one by one
 
 
 def in_differentiable_tiles(
     function: Callable[[Inputs], Outputs],
     inputs: Inputs,
     ndim: int,
-    pair_shape: tuple[int, ...],
+    footprint: tuple[int, ...],
 ) -> Outputs:
     """`in_tiles_batch_last` for a function that JAX may differentiate. Only a large stack on the CPU is cut up."""
     if not can_tile(inputs, ndim):
@@ -37,7 +37,7 @@ def in_differentiable_tiles(
     whole = with_batch_last(function)
 
     def run(stack: Inputs) -> Outputs:
-        size = _tile_size(batch_size(stack), pair_shape)
+        size = _tile_size(batch_size(stack), footprint)
         if size >= batch_size(stack):
             return whole(stack)
         tiled = functools.partial(in_rematerialised_tiles, whole, size=size)
@@ -47,14 +47,14 @@ def in_differentiable_tiles(
     return over_local_stacks(run, inputs, ndim)
 
 
-def _tile_size(count: int, pair_shape: tuple[int, ...]) -> int:
+def _tile_size(count: int, footprint: tuple[int, ...]) -> int:
     """On the CPU."""
-    entries = math.prod(pair_shape)
-    widest = MAX_REDUCED_WIDTH // math.prod(pair_shape[1:])
+    entries = math.prod(footprint)
+    widest = MAX_REDUCED_WIDTH // math.prod(footprint[1:])
     if count <= min(_MAX_UNTILED_ENTRIES // entries, widest):
         return count
-    is_narrow = len(pair_shape) == 2 and min(pair_shape) <= MAX_SIDE_BY_SIDE and entries <= _MAX_NARROW_ENTRIES
-    return max(Platform.CPU.slots(pair_shape), _NARROW_SLOTS if is_narrow else 1)
+    most = min(_TILE_ENTRIES // entries, widest)
+    return math.ceil(count / math.ceil(count / most)) if most >= _LEAST_SLOTS else 1
 
 
 def can_tile(inputs: object, ndim: int) -> bool:

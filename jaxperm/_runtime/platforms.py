@@ -16,7 +16,7 @@ _CPU_ENTRIES = 2**18
 _ACCELERATOR_ENTRIES = 2**25
 # On the CPU, matrices up to this size share the vector registers, and larger ones go alone. Chosen on uniform stacks.
 MAX_SIDE_BY_SIDE = 32
-_MAX_EDGES_SIDE_BY_SIDE = 512
+_MAX_EDGES_SIDE_BY_SIDE = 768  # with their lines
 # A larger tile costs an accelerator more in memory traffic than in launches. On the CPU only lone matrices are larger.
 WIDE_ENTRIES = 2**17
 # On the CPU, jax 0.10 reduces along a leading axis twenty times as slowly once that leaves more numbers than this.
@@ -36,12 +36,12 @@ class Platform(enum.Enum):
         budget = _CPU_ENTRIES if self.on_cpu else _ACCELERATOR_ENTRIES
         return max(1, budget // max(1, entries_each))
 
-    def slots(self, pair_shape: tuple[int, ...]) -> int:
-        """How many matrices to sweep side by side. `pair_shape` is `(n, m)`, or `(e,)` for edge lists."""
-        entries = math.prod(pair_shape)
+    def slots(self, footprint: tuple[int, ...]) -> int:
+        """How many matrices to sweep side by side. `footprint` is `(n, m)`, or `(e + n + m,)` for edge lists."""
+        entries = math.prod(footprint)
         if not self.on_cpu:
             return self.tile(entries)
-        if max(pair_shape) > (MAX_SIDE_BY_SIDE if len(pair_shape) == 2 else _MAX_EDGES_SIDE_BY_SIDE):
+        if max(footprint) > (MAX_SIDE_BY_SIDE if len(footprint) == 2 else _MAX_EDGES_SIDE_BY_SIDE):
             return 1
         return 64 if entries <= 400 else 40  # LLVM unrolls loops of 16 or 32, and then vectorises them badly
 

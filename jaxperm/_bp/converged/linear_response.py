@@ -74,7 +74,7 @@ def solve_response(optimum: Problem, forces: Forces) -> Response:
 
     @with_default_settings
     def solve(_: object, right_side: Response) -> Response:
-        return in_tiles_batch_last(_solve_tile, (optimum, Forces(*right_side)), ndim, optimum.pair_shape)
+        return in_tiles_batch_last(_solve_tile, (optimum, Forces(*right_side)), ndim, optimum.footprint)
 
     response: Response = lax.custom_linear_solve(matvec, linked(Response(*forces), ndim), solve, symmetric=True)
     return response._replace(flows=_of_one_copy(optimum, response.flows))

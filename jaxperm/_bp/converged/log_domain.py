@@ -132,7 +132,7 @@ def _settle(with_jacobians: bool, task: _Task, messages: Array) -> _Sweep:
         step = functools.partial(_sweep, with_jacobians, task.problem)
         return _iterate(task, step, start, scale=lambda new: jnp.maximum(jnp.abs(new - start), 1))
 
-    return in_tiles_batch_last(settle_tile, (task, messages), task.tol.ndim, task.problem.pair_shape)
+    return in_tiles_batch_last(settle_tile, (task, messages), task.tol.ndim, task.problem.footprint)
 
 
 def _settled_jvp(
@@ -152,7 +152,7 @@ def _settled_jvp(
     @with_default_settings
     def solve(is_transposed: bool, _: object, vector: Array) -> Array:
         solve_tile = functools.partial(_neumann_series, is_transposed)
-        return in_tiles_batch_last(solve_tile, (task, present(last.jacobians), vector), ndim, problem.pair_shape)
+        return in_tiles_batch_last(solve_tile, (task, present(last.jacobians), vector), ndim, problem.footprint)
 
     solvers = functools.partial(solve, False), functools.partial(solve, True)
     d_start = guess + lax.custom_linear_solve(matvec, change(guess)[0] - guess, *solvers)

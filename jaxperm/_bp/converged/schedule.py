@@ -37,7 +37,7 @@ def run_fast_path(
         return _all_pending(problem, config).only(outputs), None
     try_tile = functools.partial(fast_path.try_plain_sweeps, outputs)
     ndim = len(problem.batch_shape)
-    point, col_normaliser = in_tiles_batch_last(try_tile, (problem, config), ndim, problem.pair_shape, platform)
+    point, col_normaliser = in_tiles_batch_last(try_tile, (problem, config), ndim, problem.footprint, platform)
     return point, col_normaliser if config.init is None else None
 
 
@@ -72,13 +72,13 @@ def run_solver(
     """Replace the pending results of `point`."""
     solve_tile = functools.partial(solver.solve_tile, outputs, may_match)
     empty_state = functools.partial(solver.empty_state, outputs)
-    pair_shape = problem.pair_shape  # JAX keeps `solve_stack`, which must therefore hold no tracer
+    footprint = problem.footprint  # JAX keeps `solve_stack`, which must therefore hold no tracer
 
     def solve_stack(stack: tuple[solver.Task, FixedPoint]) -> FixedPoint:
         tasks, results = stack
         is_pending = results.status == PENDING
         run = functools.partial(run_queue, solve_tile, empty_state, tasks, results, is_pending)
-        return with_tile_size(run, lambda platform: platform.slots(pair_shape), batch_size(stack), platform)
+        return with_tile_size(run, lambda platform: platform.slots(footprint), batch_size(stack), platform)
 
     tasks = solver.Task(problem, config, point.iterations, col_normaliser)
     return over_batch(solve_stack, (tasks, point), len(problem.batch_shape))

@@ -36,7 +36,7 @@ def beliefs_after(problem: Problem, num_sweeps: int, as_logs: bool = False, temp
     def run(inputs: tuple[Problem, Array | None]) -> Edges:
         return _tile_beliefs(as_logits(*inputs), num_sweeps, as_logs)
 
-    return in_differentiable_tiles(run, (problem, temperature), len(problem.batch_shape), problem.pair_shape)
+    return in_differentiable_tiles(run, (problem, temperature), len(problem.batch_shape), problem.footprint)
 
 
 def _tile_beliefs(divided: Divided, num_sweeps: int, as_logs: bool) -> Edges:

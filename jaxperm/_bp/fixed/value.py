@@ -46,7 +46,7 @@ def _solve(num_sweeps: int, problem: Problem, temperature: Array | None) -> _Res
         return values._replace(value=times_temperature(inputs[0], divided, values.value, beliefs)), beliefs
 
     ndim = len(problem.batch_shape)
-    return in_differentiable_tiles(run, (problem, temperature), ndim, problem.pair_shape)
+    return in_differentiable_tiles(run, (problem, temperature), ndim, problem.footprint)
 
 
 def _solve_jvp(num_sweeps: int, primals: _Inputs, tangents: _Inputs) -> tuple[_Result, _Result]:

@@ -33,7 +33,7 @@ class Schedule(NamedTuple):
 
     def entries(self, scaled: Problem) -> int:
         """How many numbers the chains of one matrix hold."""
-        return math.prod(scaled.pair_shape) + self.chains * (_NUMBERS_PER_ROW + self.samples_each) * scaled.shape[ROWS]
+        return math.prod(scaled.footprint) + self.chains * (_NUMBERS_PER_ROW + self.samples_each) * scaled.shape[ROWS]
 
 
 class Samples(NamedTuple):

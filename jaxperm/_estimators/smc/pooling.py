@@ -27,6 +27,7 @@ _MAX_PARTICLES = 4096  # of one filter
 _MAX_ENTRIES = 2**24  # of one filter, over all its particles and lines
 # With fewer effective samples the standard error is too small too often: see benchmarks/reliability.py.
 MIN_EFFECTIVE_SAMPLES = 10
+_DIVISION_ERROR = 8  # in units of the last place. A GPU's division is approximate, so x / x need not be 1
 
 Tally = Callable[[Problem, Particles, Array], Edges]  # a function of `marginals.py`
 
@@ -106,7 +107,8 @@ def _summarise(sums: _Sums, samples: Array, beliefs: Edges) -> RandomEstimate:
     total = jnp.where(has_survivor, sums.weights, 1)
     concentration = jnp.where(has_survivor, sums.squares / total**2, 1)  # Σ a_p²
     relative_variance = jnp.clip((samples * concentration - 1) / jnp.maximum(samples - 1, 1), 0, 1)
-    variance = jnp.where(concentration < 1, -jnp.log1p(-relative_variance), jnp.inf)
+    has_one_origin = concentration > 1 - _DIVISION_ERROR * jnp.finfo(total.dtype).eps
+    variance = jnp.where(has_one_origin, jnp.inf, -jnp.log1p(-relative_variance))
 
     marginals = sums.edges
     if marginals is not None:
