@@ -101,7 +101,8 @@ def _unscaled_bound(logits: Array) -> Array:
     bound = _bregman_soules(jnp.exp(rounded(logits) - maxima[:, None]))
     margin = _ROUNDING * jnp.finfo(logits.dtype).eps
     rounding = (margin * jnp.abs(maxima)).sum() + margin * (lax.stop_gradient(bound) + len(logits))
-    return bound + saturated((HEADROOM * maxima).sum() / HEADROOM) + rounding
+    upper: Array = bound + saturated((HEADROOM * maxima).sum() / HEADROOM) + rounding
+    return upper
 
 
 def _van_der_waerden(matrix: Array, same_block: Array) -> Array:

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxperm._estimators.estimate.edge_lists import frontier_sum
 from jaxperm._estimators.estimate.frontier import MAX_WIDTH, MIN_WIDTH, TAPE_BYTES
-from jaxperm._estimators.estimate.replicates import MIN_RUNS
+from jaxperm._estimators.estimate.replicates import MIN_RUNS, Effort
 from jaxperm._estimators.guide import Guide
 from jaxperm._estimators.mcmc.chains import Schedule, run_chains, shares_of_edges
 from jaxperm._estimators.pipeline import Estimator, run_estimator
@@ -77,7 +77,7 @@ def _sample(estimator: Estimator, key: Array, guide: Guide) -> RandomEstimate:
 def _sample_stack(estimator: Estimator, key: Array, guide: Guide) -> RandomEstimate:
     scaled = guide.scaled
     if scaled.pattern is not None:
-        sum_one = functools.partial(frontier_sum, width=estimator.width, max_runs=MIN_RUNS)
+        sum_one = functools.partial(frontier_sum, effort=Effort(estimator.width, MIN_RUNS))
         return estimate_each(sum_one, key, guide, TAPE_BYTES)
     filters = math.ceil(estimator.samples / most_particles(scaled))
     particles = math.ceil(estimator.samples / filters)

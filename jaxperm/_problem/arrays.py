@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxperm._problem.problem import safe_log
 from jaxperm._runtime.compilation import is_eager
 from jaxperm._runtime.loops import all_of
+from jaxperm._runtime.platforms import is_cheap_on_host
 from jaxperm._runtime.trees import Tree, map_arrays
 
 AnyArray: TypeAlias = Array | np.ndarray
@@ -172,17 +173,16 @@ def broadcast_batches(**shapes: tuple[int, ...]) -> tuple[int, ...]:
         raise ValueError(f"the batch shapes do not broadcast together: {listed}") from None
 
 
-def numpy_if_on_cpu(array: AnyArray) -> AnyArray:
-    """A readable array as NumPy's, unless that would copy it from an accelerator."""
-    is_on_cpu = isinstance(array, Array) and all(device.platform == "cpu" for device in array.devices())
-    return np.asarray(array) if is_on_cpu else array
+def numpy_if_cheap(array: AnyArray) -> AnyArray:
+    """A readable array as NumPy's, where a new shape compiles nothing. A large one stays on its accelerator."""
+    return np.asarray(array) if is_cheap_on_host(array) else array
 
 
 def extremes(array: AnyArray) -> tuple[float, float]:
-    """The least and greatest entry of a readable array, NaN if it holds one. An accelerator's array is not copied."""
+    """The least and greatest entry of a readable array, NaN if it holds one."""
     if not array.size:
         return np.inf, -np.inf
-    array = numpy_if_on_cpu(array)
+    array = numpy_if_cheap(array)
     with jax.ensure_compile_time_eval(), np.errstate(invalid="ignore"):
         return float(array.min()), float(array.max())
 

@@ -98,7 +98,7 @@ def _empty_line(given: Arguments) -> str | None:
             return None
 
     with jax.ensure_compile_time_eval():
-        is_allowed = np.asarray(arrays.numpy_if_on_cpu(given.weights) > given.absent)
+        is_allowed = np.asarray(arrays.numpy_if_cheap(given.weights) > given.absent)
     is_allowed = functools.reduce(np.logical_and, given.pair_masks(), is_allowed)
     for side, name in _NAMES.items():
         is_required = _required_copies(given, side) > 0

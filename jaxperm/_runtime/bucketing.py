@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from types import ModuleType
 from typing import TypeVar
 
 import jax
@@ -9,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxperm._runtime.compilation import compiled
+from jaxperm._runtime.platforms import is_cheap_on_host
 from jaxperm._runtime.trees import map_arrays
 
 Inputs = TypeVar("Inputs")
@@ -37,12 +40,18 @@ def with_bucketed_length(function: Callable[[Inputs], Outputs], inputs: Inputs, 
 
 
 def _resize(tree: Tree, old: tuple[int, ...], new: tuple[int, ...]) -> Tree:
-    """Cut or pad the batch. What is in the host's memory anyway is moved there, where a new shape compiles nothing."""
+    """Cut or pad the batch: on the host, where a new shape compiles nothing, or else in one small program."""
+    if all(is_cheap_on_host(x) and not getattr(x, "committed", False) for x in jax.tree.leaves(tree)):
+        placed: Tree = jax.device_put(_resize_with(np, tree, old, new))
+        return placed
+    return _resize_on_device(jnp, tree, old, new)
+
+
+def _resize_with(xp: ModuleType, tree: Tree, old: tuple[int, ...], new: tuple[int, ...]) -> Tree:
+    """`xp` is NumPy or JAX's NumPy."""
     count = math.prod(new)
 
     def resize(x: Array | np.ndarray) -> Array | np.ndarray:
-        is_on_host = not isinstance(x, Array) or (not x.committed and next(iter(x.devices())).platform == "cpu")
-        xp = np if is_on_host else jnp
         item_shape = x.shape[len(old) :]
         stack = xp.asarray(x).reshape(math.prod(old), *item_shape)[:count]
         if len(stack) < count:
@@ -50,5 +59,7 @@ def _resize(tree: Tree, old: tuple[int, ...], new: tuple[int, ...]) -> Tree:
         resized: Array | np.ndarray = stack.reshape((*new, *item_shape))
         return resized
 
-    placed: Tree = jax.device_put(map_arrays(resize, tree))
-    return placed
+    return map_arrays(resize, tree)
+
+
+_resize_on_device = compiled(_resize_with, static_argnums=(0, 2, 3))

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
+import numpy as np
 from jax import Array, lax
 
 Result = TypeVar("Result")
@@ -21,6 +22,7 @@ _MAX_EDGES_SIDE_BY_SIDE = 768  # with their lines
 WIDE_ENTRIES = 2**17
 # On the CPU, jax 0.10 reduces along a leading axis twenty times as slowly once that leaves more numbers than this.
 MAX_REDUCED_WIDTH = 2**14
+_MAX_COPIED_ENTRIES = 2**20  # these 4 MB take about a millisecond to reach the host from a GPU
 
 
 class Platform(enum.Enum):
@@ -70,4 +72,13 @@ def platform_of(inputs: object) -> Platform:
     """That of the device on which a call outside `jit` will run."""
     committed = [x for x in jax.tree.leaves(inputs) if isinstance(x, Array) and x.committed]
     array = committed[0] if committed else jax.device_put(0)
-    return Platform.CPU if next(iter(array.devices())).platform == "cpu" else Platform.ACCELERATOR
+    return Platform.CPU if _is_on_cpu(array) else Platform.ACCELERATOR
+
+
+def is_cheap_on_host(array: Array | np.ndarray) -> bool:
+    """Whether a readable array is in the host's memory, or so small that a copy costs far less than a compilation."""
+    return not isinstance(array, Array) or array.size <= _MAX_COPIED_ENTRIES or _is_on_cpu(array)
+
+
+def _is_on_cpu(array: Array) -> bool:
+    return all(device.platform == "cpu" for device in array.devices())

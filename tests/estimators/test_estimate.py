@@ -102,6 +102,19 @@ def test_a_dense_matrix_meets_borchardts_identity():
     assert_allclose(result.marginals.sum(1), 1, atol=1e-4)
 
 
+def test_a_dense_matrix_goes_to_the_method_that_suits_it(monkeypatch, rng):
+    """A band has few states. A sum of permutations has as many pairs, but the particle filter is far cheaper there."""
+    runs, run = [], replicates.forward_backward
+    monkeypatch.setattr(
+        replicates, "forward_backward", lambda *args: (jax.debug.callback(lambda: runs.append(1)), run(*args))[1]
+    )
+    n = 61  # a shape of its own, so that no cached program serves
+    permutations = sum(rng.random() * np.eye(n)[rng.permutation(n)] for _ in range(11))
+    assert jaxperm.estimate(KEY, permutations).standard_error < 0.05 and not runs
+    band = np.tri(n, k=5) - np.tri(n, k=-6)
+    assert jaxperm.estimate(KEY, band).standard_error == 0 and runs
+
+
 def test_checkpoint_segments_give_the_same_result(patch, rng):
     matrix = board(12)[0]
     matrix.values = rng.normal(size=matrix.values.shape)  # or rounding would decide between tied states

@@ -104,6 +104,13 @@ def test_bounds_hold_converged_or_not(options, hard):
     assert_array_equal(upper == -np.inf, truth == -np.inf)
 
 
+def test_the_upper_bound_of_zeros_and_ones_is_at_most_bregmans(rng):
+    matrices = np.float32((rng.random((32, 20, 20)) < 0.2) | np.eye(20, dtype=bool))
+    bregman = [sum(math.lgamma(degree + 1) / degree for degree in matrix.sum(1)) for matrix in matrices]
+    upper = jaxperm.log_permanent_bounds(matrices).upper
+    assert (upper <= np.add(bregman, 1e-3)).all() and (upper >= jaxperm.log_permanent_exact(matrices)).all()
+
+
 def test_bounds_are_no_wider_than_bethes(hard):
     logits, truth = hard
     lower, upper = (np.asarray(end)[truth > -np.inf] for end in bounds(logits))

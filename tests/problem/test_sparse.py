@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxperm
 from jaxperm import Matching, Sparse
+from jaxperm._problem import layouts
 from tests import reference
 
 pytestmark = pytest.mark.slow
@@ -205,3 +206,14 @@ def test_an_unmatched_weight_beyond_float32_beside_any_form(weight):
 def test_an_index_beyond_int32_is_shown_as_given():
     with pytest.raises(ValueError, match=r"\(4294967296, 1\), out of range"):
         jaxperm.solve(Sparse([1.0, 1.0], [0, 2**32], [0, 1], (2, 2)))
+
+
+def test_a_tile_too_large_to_flatten_is_indexed_alike(monkeypatch, rng):
+    index, terms = jnp.asarray(rng.integers(0, 5, (20, 3))), np.float32(rng.normal(size=(20, 3)))
+    expected = np.stack([np.bincount(index[:, k], terms[:, k], 5) for k in range(3)], 1)
+    assert layouts._places(2**16, jnp.zeros((1, 2**15), int))[0] == (2**16, 2**15)
+    for most in (0, 15):
+        monkeypatch.setattr(layouts, "_MAX_FLAT_ENTRIES", most)
+        sums = layouts.scatter("add", 0, 5, index, terms)
+        assert_allclose(sums, expected, atol=1e-5)
+        assert_allclose(layouts.take(sums, index), np.take_along_axis(expected, np.asarray(index), 0), atol=1e-5)

@@ -93,6 +93,22 @@ def test_a_t4s_working_memory_is_at_most_sixteen_tiles():
 
 
 @pytest.mark.cuda
+@pytest.mark.parametrize("function", [jaxperm.log_permanent, jaxperm.optimal_assignment])
+def test_tiles_of_sparse_matrices_leave_room_for_their_lines(function):
+    count, size, pairs = 16_384, 4096, 512
+
+    def solve(values):
+        matrix = jaxperm.Sparse(
+            values, *np.random.default_rng(0).permutation(size)[: 2 * pairs].reshape(2, -1), (size, size)
+        )
+        return function(matrix, unmatched_rows=1.0, unmatched_cols=1.0)
+
+    lines_of_the_stack = 4 * count * 2 * size  # in bytes
+    memory = compile_for_t4(solve, (count, pairs)).memory_analysis()
+    assert memory.temp_size_in_bytes <= 16 * 4 * 2**25 + 2 * lines_of_the_stack
+
+
+@pytest.mark.cuda
 @pytest.mark.parametrize("options", [{"unmatched_rows": 0.0, "unmatched_cols": 0.0}, {"col_counts": 3}])
 def test_unmatched_lines_add_few_kernels_to_a_layer_on_a_t4(options):
     """A sort along a leading axis would set the lines' layout against the pairs', and add a transpose to each step."""

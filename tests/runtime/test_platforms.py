@@ -11,8 +11,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxperm
 from benchmarks.families import draw
 from jaxperm._estimators.estimate.states import reproducible_segment_sum
-from jaxperm._problem import layouts
-from jaxperm._runtime import continuous_batching
+from jaxperm._estimators.smc import pooling
+from jaxperm._problem import arrays, layouts
+from jaxperm._problem.problem import Edges
+from jaxperm._runtime import bucketing, continuous_batching, platforms
 from jaxperm._runtime.settings import with_default_settings
 from tests import reference
 from tests.bp.converged import test_solver
@@ -126,3 +128,25 @@ def test_merged_states_weigh_the_same_in_any_order(rng):
     order = rng.permutation(3000)
     assert_array_equal(add(segment, weight), add(segment[order], weight[order]))
     assert_allclose(add(segment, weight), np.bincount(segment, weight, 3000), rtol=2e-6)
+
+
+@pytest.mark.parametrize(("most_copied", "programs"), [(2**20, 0), (0, 2)], ids=["small", "large"])
+def test_a_new_length_of_stack_compiles_little_on_an_accelerator(most_copied, programs, monkeypatch, caplog, rng):
+    monkeypatch.setattr(platforms, "_is_on_cpu", lambda _: False)
+    monkeypatch.setattr(platforms, "_MAX_COPIED_ENTRIES", most_copied)
+    stack = np.float32(rng.normal(size=(60, 3, 3)))
+    first, second = jax.device_put((stack[:50], stack[: 51 + programs]))
+    bucketing.with_bucketed_length(lambda x: x, (first, first), first.shape[:1])
+    with jax.log_compiles():
+        results = bucketing.with_bucketed_length(lambda x: x, (second, second), second.shape[:1])
+        assert caplog.text.count("Compiling") == programs
+        assert arrays.extremes(second) == (stack[: len(second)].min(), stack[: len(second)].max())
+    assert caplog.text.count("Compiling") == 2 * programs
+    assert_array_equal(results, [second, second])
+
+
+def test_one_surviving_origin_has_an_infinite_error_even_if_division_is_approximate():
+    one, beliefs = np.float32(1), Edges(np.ones((2, 2), np.float32))
+    for units in range(4):
+        sums = pooling._Sums(1, 0 * one, one, one - units * np.finfo(one).eps, None)
+        assert pooling._summarise(sums, 256 * one, beliefs).standard_error == np.inf

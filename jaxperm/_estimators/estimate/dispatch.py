@@ -1,14 +1,12 @@
 """The choice between the particle filter and the frontier sum, for one large matrix.
 
-An edge list always goes to the frontier sum, and a matrix with counts to the particle filter. For another dense matrix
-it depends on how many pairs have a belief that counts:
+An edge list always goes to the frontier sum, as does a dense matrix with very few likely pairs. Another gets a pilot
+run of the particle filter, which tells that method's variance. The order of the rows tells how many states the frontier
+sum would need. That sum takes several times as long as the filter, so it is chosen if nearly all its states fit, or
+else only if the filter does badly.
 
-    up to 8 for each line   the frontier sum
-    up to 48                the particle filter if a pilot run of it is accurate, and else the frontier sum
-    more                    the particle filter
-
-The particle filter also takes over where the frontier sum of a dense matrix fails, or is far less accurate than the
-pilot promises.
+The filter also serves if there are counts or too many likely pairs, and where the frontier sum turns out to fail, or
+to be far less accurate than the pilot promises.
 """
 
 import math
@@ -19,13 +17,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxperm._estimators.estimate.edge_lists import MIN_BELIEF, dense_frontier_sum, frontier_sum
+from jaxperm._estimators.estimate.replicates import Effort
 from jaxperm._estimators.random_estimate import RandomEstimate
 from jaxperm._estimators.smc.marginals import rao_blackwellised_edges
-from jaxperm._estimators.smc.pooling import MIN_EFFECTIVE_SAMPLES, effective_samples, most_particles, sample_permanent
+from jaxperm._estimators.smc.pooling import MIN_EFFECTIVE_SAMPLES, most_particles, sample_permanent
 from jaxperm._problem.problem import Edges, Problem
 from jaxperm._runtime.loops import only_if, while_loop
 
-_FEW_PAIRS_PER_LINE = 8
+_FEW_PAIRS_PER_LINE = 2  # as on a board. Far fewer states then occur than the order predicts
 _MAX_PAIRS_PER_LINE = 48
 
 _PARTICLES = 2048  # of each filter. The pilot is one filter.
@@ -34,10 +33,11 @@ _MIN_SAMPLES = 8192
 # If the pilot shows that those would leave a larger error than the target, up to this many times as many are taken.
 _TARGET_ERROR = 0.03
 _MAX_EFFORT = 4
-# This share of the pilot's samples must be effective. Less will do where many pairs make the frontier sum slow.
-_EFFECTIVE_SHARE = 0.5
-_EFFECTIVE_SHARE_IF_SLOW = 0.03
-_SLOW_PAIRS = 2**14
+# The frontier sum is chosen up to _STATES_PER_WIDTH · width · exp(_NATS_PER_VARIANCE · V) states, where V is the
+# relative variance of one particle's weight. About there, both methods take the same time for the same error, on sums
+# of permutations, bands, points in a plane and Gaussian logits, from n = 32 to 160.
+_STATES_PER_WIDTH = 0.5
+_NATS_PER_VARIANCE = 0.25
 
 
 class _Progress(NamedTuple):
@@ -49,7 +49,7 @@ class _Progress(NamedTuple):
 def estimate_one(key: Array, scaled: Problem, beliefs: Edges, width: int) -> RandomEstimate:
     """For one matrix of a `Guide`."""
     if scaled.pattern is not None:
-        return frontier_sum(key, scaled, beliefs, width)
+        return frontier_sum(key, scaled, beliefs, Effort(width))
 
     n, m = scaled.shape
     particles = min(_PARTICLES, most_particles(scaled))
@@ -68,13 +68,13 @@ def estimate_one(key: Array, scaled: Problem, beliefs: Edges, width: int) -> Ran
             return main_sample
 
         def by_frontier_sum(otherwise: _Progress) -> _Progress:
-            estimate = dense_frontier_sum(frontier_key, scaled, beliefs, width, max_pairs)
+            max_log_states = math.log(_STATES_PER_WIDTH * width) + _NATS_PER_VARIANCE * particles * error**2
+            effort = Effort(width, max_log_states=max_log_states)
+            estimate = dense_frontier_sum(frontier_key, scaled, beliefs, effort, max_pairs)
             is_good = estimate.standard_error < 2 * error / jnp.sqrt(filters)
             return _Progress(otherwise.stage + is_good, otherwise.filters, estimate)
 
-        needed = jnp.where(pair_count > _SLOW_PAIRS, _EFFECTIVE_SHARE_IF_SLOW, _EFFECTIVE_SHARE) * particles
-        is_hard = effective_samples(error, particles) < needed
-        return only_if(is_hard & (pair_count <= max_pairs), by_frontier_sum, main_sample, reads=reads)
+        return only_if(pair_count <= max_pairs, by_frontier_sum, main_sample, reads=reads)
 
     def run_stage(last: _Progress) -> _Progress:
         """One loop runs both stages, so that the filter is compiled once."""

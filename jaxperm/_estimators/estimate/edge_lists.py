@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxperm._estimators.estimate.replicates import MAX_RUNS, average_runs
+from jaxperm._estimators.estimate.replicates import Effort, average_runs
 from jaxperm._estimators.random_estimate import RandomEstimate
 from jaxperm._problem.problem import Edges, Pattern, Problem, present
 from jaxperm._runtime.trees import map_arrays
@@ -22,7 +22,7 @@ class _Renumbering(NamedTuple):
     old_index: Array  # (min(lines, e),)
 
 
-def dense_frontier_sum(key: Array, scaled: Problem, beliefs: Edges, width: int, max_pairs: int) -> RandomEstimate:
+def dense_frontier_sum(key: Array, scaled: Problem, beliefs: Edges, effort: Effort, max_pairs: int) -> RandomEstimate:
     """For one dense matrix of a `Guide`. It must have at most `max_pairs` likely pairs."""
     n, m = scaled.shape
     is_unlikely = beliefs.pairs.reshape(-1) <= MIN_BELIEF
@@ -33,20 +33,20 @@ def dense_frontier_sum(key: Array, scaled: Problem, beliefs: Edges, width: int, 
         return edges._replace(pairs=edges.pairs.reshape(-1)[kept])
 
     edge_list = Problem(listed(scaled.edges), True, Pattern(kept // m, kept % m, (n, m)))
-    estimate = frontier_sum(key, edge_list, listed(beliefs), width)
+    estimate = frontier_sum(key, edge_list, listed(beliefs), effort)
     marginals = present(estimate.marginals)
     pairs = jnp.zeros(n * m, beliefs.pairs.dtype).at[kept].set(marginals.pairs).reshape(n, m)
     return estimate._replace(marginals=marginals._replace(pairs=pairs))
 
 
-def frontier_sum(key: Array, scaled: Problem, beliefs: Edges, width: int, max_runs: int = MAX_RUNS) -> RandomEstimate:
+def frontier_sum(key: Array, scaled: Problem, beliefs: Edges, effort: Effort) -> RandomEstimate:
     """For one edge list of a `Guide`. The states are sets of lines of the smaller side.
 
     A line without a pair stays unmatched. The others are numbered anew, so that it costs the runs nothing.
     """
     n, m = scaled.shape
     if m > n:
-        return frontier_sum(key, scaled.transposed(), beliefs.transposed(), width, max_runs).transposed()
+        return frontier_sum(key, scaled.transposed(), beliefs.transposed(), effort).transposed()
     pattern, weights = present(scaled.pattern), map_arrays(jnp.exp, scaled.edges)
     beliefs = beliefs._replace(pairs=jnp.where(beliefs.pairs > MIN_BELIEF, beliefs.pairs, 0))
     rows = _renumber(pattern.rows, n, beliefs.pairs)
@@ -57,7 +57,7 @@ def frontier_sum(key: Array, scaled: Problem, beliefs: Edges, width: int, max_ru
 
     compact_shape = (len(rows.old_index), len(cols.old_index))
     compact_pattern = Pattern(rows.new_index[pattern.rows], cols.new_index[pattern.cols], compact_shape)
-    estimate = average_runs(key, compact_pattern, compact(weights), compact(beliefs), width, max_runs)
+    estimate = average_runs(key, compact_pattern, compact(weights), compact(beliefs), effort)
 
     log_isolated_rows = jnp.log(jnp.where(rows.has_pair, 1, weights.rows)).sum()
     log_isolated_cols = jnp.log(jnp.where(cols.has_pair, 1, weights.cols)).sum()

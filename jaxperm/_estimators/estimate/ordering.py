@@ -28,6 +28,11 @@ _AGE_BONUSES = (1.0, 0.03, 0.003, 0.0)
 _UNPLACED = -1
 
 
+class Order(NamedTuple):
+    positions: Array  # (n,) of the rows. Those of a block follow each other
+    log_states: Array  # () the logarithm of the mean of exp(H), in the hardest block
+
+
 class _Graph(NamedTuple):
     pattern: Pattern
     beliefs: Array  # (e,)
@@ -47,8 +52,8 @@ class _Restarts(NamedTuple):
     last_positions: Array  # (n,)
 
 
-def order_rows(pattern: Pattern, beliefs: Array) -> Array:
-    """`(n,)` each row's position, from the `(e,)` beliefs. The rows of a block follow each other."""
+def order_rows(pattern: Pattern, beliefs: Array) -> Order:
+    """From the `(e,)` beliefs."""
     n, m = pattern.shape
     graph = _Graph(pattern, beliefs, connected_blocks(EdgeList((n, m), pattern=pattern), beliefs > 0))
     block = graph.blocks[ROWS]
@@ -71,7 +76,8 @@ def order_rows(pattern: Pattern, beliefs: Array) -> Array:
 
     start = _Restarts(jnp.zeros_like(block), jnp.full_like(empty.log_cost, jnp.inf), jnp.zeros_like(block))
     restarts = repeat(2 * len(_AGE_BONUSES), restart, start, reads=graph)
-    return gather(jnp.cumsum(sizes) - sizes, block) + restarts.best_positions
+    positions = gather(jnp.cumsum(sizes) - sizes, block) + restarts.best_positions
+    return Order(positions, restarts.best_log_cost.max() - jnp.log(sizes.max().astype(beliefs.dtype)))
 
 
 def _place_rows(

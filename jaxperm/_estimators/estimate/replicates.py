@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxperm._estimators.estimate.frontier import Run, blank_run, forward_backward
+from jaxperm._estimators.estimate.ordering import order_rows
 from jaxperm._estimators.estimate.steps import Steps, plan_steps
 from jaxperm._estimators.random_estimate import RandomEstimate
 from jaxperm._problem.problem import Edges, Pattern, per_matrix
@@ -26,18 +27,25 @@ _STEP_BUDGET = 8000
 _BATCH_STEPS = 384
 
 
+class Effort(NamedTuple):
+    width: int
+    max_runs: int = MAX_RUNS
+    max_log_states: Array | float = jnp.inf  # if the frontier would be larger, nothing is run and the error is inf
+
+
 class _Replicates(NamedTuple):
     done: Array  # () the number of runs so far
     is_random: Array  # (blocks,) whether the next run has to take the block
     runs: Run  # along a leading axis. The latest run also stands in for all that are not done
 
 
-def average_runs(
-    key: Array, pattern: Pattern, weights: Edges, beliefs: Edges, width: int, max_runs: int
-) -> RandomEstimate:
+def average_runs(key: Array, pattern: Pattern, weights: Edges, beliefs: Edges, effort: Effort) -> RandomEstimate:
     """For one edge list with slack. A line without a positive belief is left out, with its unmatched weight."""
-    steps, step_count = plan_steps(pattern, weights, beliefs)
-    run_count, _, runs = _replicate(key, steps, step_count, pattern.shape, width, max_runs)
+    width, max_runs, max_log_states = effort
+    order = order_rows(pattern, beliefs.pairs)
+    gives_up = order.log_states > max_log_states
+    steps, step_count = plan_steps(pattern, weights, beliefs, order.positions)
+    run_count, _, runs = _replicate(key, steps, jnp.where(gives_up, 0, step_count), pattern.shape, width, max_runs)
     run_count = jnp.maximum(run_count, MIN_RUNS)
     is_counted = (jnp.arange(max_runs) < run_count)[:, None]
 
@@ -47,7 +55,7 @@ def average_runs(
     total = jnp.maximum(values.sum(0), 1)
     marginals = _average_marginals(runs, values / total, steps, weights)
     by_block = _variance_of_log_mean(values, is_counted, *_batch_variances(runs, values > 0, steps))
-    variance = jnp.where(runs.was_resampled.any(0), by_block, 0).sum()
+    variance = jnp.where(gives_up, jnp.inf, jnp.where(runs.was_resampled.any(0), by_block, 0).sum())
     return RandomEstimate((log_largest + jnp.log(total / run_count)).sum(), jnp.sqrt(variance), marginals)
 
 

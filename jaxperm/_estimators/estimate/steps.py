@@ -16,7 +16,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxperm._estimators.estimate.ordering import order_rows
 from jaxperm._problem.problem import Edges, Pattern
 from jaxperm._runtime.loops import repeat
 from jaxperm._runtime.trees import map_arrays
@@ -52,15 +51,15 @@ class _LookAhead(NamedTuple):
     closes: Array  # (e,) or its last
 
 
-def plan_steps(pattern: Pattern, weights: Edges, beliefs: Edges) -> tuple[Steps, Array]:
-    """The steps, and how many of them are in use. An edge of belief 0 is left out."""
+def plan_steps(pattern: Pattern, weights: Edges, beliefs: Edges, positions: Array) -> tuple[Steps, Array]:
+    """The steps for rows in these `(n,)` positions, and how many are in use. An edge of belief 0 is left out."""
     n, m = pattern.shape
     edge_count = len(weights.pairs)
     max_steps = min(edge_count, n + edge_count // EDGES_PER_STEP)
     index = jnp.arange(edge_count, dtype=jnp.int32)
 
     # From here on, edges are sorted by their row's position, and then by falling belief. Those left out come last.
-    row_position = jnp.where(beliefs.pairs > 0, order_rows(pattern, beliefs.pairs)[pattern.rows], n)
+    row_position = jnp.where(beliefs.pairs > 0, positions[pattern.rows], n)
     row_position, _, edge = lax.sort((row_position, -beliefs.pairs, index), num_keys=2)
     is_kept = row_position < n
     rows = pattern.rows[edge]

@@ -61,7 +61,7 @@ def test_every_form_of_one_matrix_gives_one_result(spread, rng):
 
 
 def test_a_matrix_has_one_result_and_gradient_alone_in_a_stack_and_in_tiles(rng, patch):
-    logits = np.float32(np.round(3 * rng.normal(size=(70, 4, 3))))  # with ties, and a last tile that is not full
+    logits = np.float32(np.round(3 * rng.normal(size=(71, 4, 3))))  # with ties, and a last tile that is not full
 
     def with_gradient(x):
         beliefs, pull_back = jax.vjp(functools.partial(few, col_counts=[2, 1, 1], num_sweeps=1), x)
@@ -70,6 +70,7 @@ def test_a_matrix_has_one_result_and_gradient_alone_in_a_stack_and_in_tiles(rng,
     alone = jax.jit(jax.vmap(with_gradient))(logits)
     assert_allclose(jax.jit(with_gradient)(logits), alone, atol=1e-5)
     patch(differentiable_tiles, "_MAX_UNTILED_ENTRIES", 0)
+    patch(differentiable_tiles, "_TILE_ENTRIES", 40 * 4 * 3)
     assert_allclose(jax.jit(with_gradient)(logits), alone, atol=1e-5)
 
 
