@@ -1,7 +1,7 @@
 """Check and time jaxperm on the default device, which is a GPU or a TPU if one is present.
 
-Each public function and its gradient are held against the CPU in float64, and then the headline races are run. It needs
-only the required dependencies. The exit status is 1 if some result is further from float64 than its limit.
+Each call of `public.py` and its gradient are held against the CPU in float64, and then the headline races are run. It
+needs only the required dependencies. The exit status is 1 if a call fails, or is further from float64 than its limit.
 """
 
 import functools
@@ -9,8 +9,11 @@ import multiprocessing
 import os
 import sys
 import time
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+import traceback
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ProcessPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +21,8 @@ import numpy as np
 from jax import Array
 
 import jaxperm
-from benchmarks import losses
-from benchmarks.common import duration, parse_arguments, report, rounded, table, time_calls
+from benchmarks import losses, public
+from benchmarks.common import argument_parser, duration, hardware, report, rounded, table, time_calls
 from benchmarks.public import CASES, result_and_gradient, stack_of_logits
 from benchmarks.scenes import draw_scene
 from jaxperm import _rivals
@@ -27,41 +30,60 @@ from jaxperm import _rivals
 Function = Callable[[Array], Array]
 Race = tuple[np.ndarray, Function, dict[str, Function]]  # the input, our function, and each form of the rival
 
+CHECKED = {"solvers": public.SOLVERS, "estimators": public.ESTIMATORS, "methods": public.METHODS}
+PARTS = [*CHECKED, "races"]
+CHECK_HEADER = ["Call", "First call", "Error of the result", "Error of the gradient", "Within limit"]
+RACE_HEADER = ["Call", "Time", "Fastest form of the rival", "Its time", "Speed-up"]
+ON_THE_CPU = "JAX found no GPU or TPU. This run is on the CPU, and says nothing about an accelerator."
 
-def _references(names: list[str]) -> dict[str, list[np.ndarray]]:
-    """It runs in a process of its own, which never opens the accelerator. Without `jit` the calls share programs."""
+
+class Row(NamedTuple):
+    cells: list[str]
+    holds: bool = True
+
+
+def _use_the_cpu_in_float64() -> None:
+    """For the process of the references, which never opens the accelerator."""
     os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_enable_x64", True)
-    logits = jnp.asarray(stack_of_logits(), jnp.float64)
-    return {name: list(map(np.asarray, result_and_gradient(CASES[name], logits))) for name in names}
 
 
-def _first_call(name: str) -> tuple[list[np.ndarray], float]:
-    """The results, and the seconds that they took with nothing compiled before."""
-    call = functools.partial(result_and_gradient, CASES[name])
-    logits = jnp.asarray(stack_of_logits())
+def _reference(name: str) -> list[np.ndarray]:
+    """Without `jit`, so that the calls share programs."""
+    logits = jnp.asarray(stack_of_logits(CASES[name].shape), jnp.float64)
+    return list(map(np.asarray, result_and_gradient(CASES[name], logits)))
+
+
+def _check(name: str, reference: Future[list[np.ndarray]]) -> Row:
+    """The time is that of a call with nothing compiled before."""
+    case = CASES[name]
+    call = functools.partial(result_and_gradient, case)
+    logits = jnp.asarray(stack_of_logits(case.shape))
     jax.clear_caches()
     start = time.perf_counter()
-    results = list(map(np.asarray, (jax.jit(call) if CASES[name].is_jitted else call)(logits)))
+    results = list(map(np.asarray, (jax.jit(call) if case.is_jitted else call)(logits)))
     seconds = time.perf_counter() - start
-    print(f"{name}: {seconds:.1f} s", flush=True)
-    return results, seconds
+
+    errors = [np.abs(x - y).max() for x, y in zip(results, reference.result(), strict=True)]
+    holds = all(error <= case.limit for error in errors)
+    cells = [f"{error:.0e}" for error in errors] + ["–"] * (2 - len(errors))
+    return Row([name, f"{seconds:.1f} s", *cells, "yes" if holds else "**no**"], holds)
 
 
-def check(names: list[str]) -> tuple[str, bool]:
-    """A table, and whether every result is within its limit."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        references = pool.submit(_references, names)
-        measured = {name: _first_call(name) for name in names}
-    rows, all_hold = [], True
-    for name, (results, seconds) in measured.items():
-        errors = [np.abs(x - y).max() for x, y in zip(results, references.result()[name], strict=True)]
-        holds = all(error <= CASES[name].limit for error in errors)
-        all_hold &= holds
-        cells = [f"{error:.0e}" for error in errors] + ["–"] * (2 - len(errors))
-        rows.append([name, f"{seconds:.1f} s", *cells, "yes" if holds else "**no**"])
-    return table(["Call", "First call", "Error of the result", "Error of the gradient", "Within limit"], rows), all_hold
+def checks(names: list[str]) -> Iterator[Row]:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _use_the_cpu_in_float64) as pool:
+        references = {name: pool.submit(_reference, name) for name in names}
+        for name in names:
+            yield _or_failure(name, functools.partial(_check, name, references[name]))
+
+
+def _or_failure(title: str, measure: Callable[[], Row]) -> Row:
+    try:
+        return measure()
+    except Exception as error:
+        traceback.print_exc()
+        return Row([title, "–", "–", "–", f"**failed:** {type(error).__name__}"], holds=False)
 
 
 def races(quick: bool) -> dict[str, Race]:
@@ -94,26 +116,47 @@ def races(quick: bool) -> dict[str, Race]:
     return found
 
 
-def run_races(quick: bool) -> str:
-    @functools.cache
-    def step(function: Function) -> Callable[[Array], tuple[Array, Array]]:
-        return jax.jit(jax.value_and_grad(lambda x: jnp.square(function(x)).sum()))
+@functools.cache
+def _step(function: Function) -> Callable[[Array], tuple[Array, Array]]:
+    return jax.jit(jax.value_and_grad(lambda x: jnp.square(function(x)).sum()))
 
-    rows = []
-    for title, (stack, ours, rivals) in races(quick).items():
-        x = jnp.asarray(stack, jnp.float32)
-        timings = time_calls({name: functools.partial(step(f), x) for name, f in ({"": ours} | rivals).items()})
-        own = timings.pop("").best
-        name, timing = min(timings.items(), key=lambda item: item[1].best)
-        rows.append([title, duration(own), name, duration(timing.best), rounded(timing.best / own, 2)])
-    return table(["Call", "Time", "Fastest form of the rival", "Its time", "Speed-up"], rows)
+
+def _race(title: str, race: Race) -> Row:
+    stack, ours, rivals = race
+    x = jnp.asarray(stack, jnp.float32)
+    timings = time_calls({name: functools.partial(_step(f), x) for name, f in ({"": ours} | rivals).items()})
+    own = timings.pop("").best
+    name, timing = min(timings.items(), key=lambda item: item[1].best)
+    return Row([title, duration(own), name, duration(timing.best), rounded(timing.best / own, 2)])
+
+
+def run_part(part: str, quick: bool) -> Iterator[Row]:
+    if part in CHECKED:
+        return checks(list(CHECKED[part])[: 1 if quick else None])
+    return (_or_failure(title, functools.partial(_race, title, race)) for title, race in races(quick).items())
 
 
 def main() -> None:
-    arguments = parse_arguments(__doc__)
-    text, all_hold = check(["`log_permanent`", "`optimal_assignment`"] if arguments.quick else list(CASES))
-    report(arguments.docs, "performance.md", "first calls", text, timed=True)
-    report(arguments.docs, "performance.md", "headline races", run_races(arguments.quick), timed=True)
+    parser = argument_parser(__doc__)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS, help="each takes a few minutes at most")
+    parser.add_argument("--output", type=Path, help="a Markdown file for the tables, which is written after each row")
+    arguments = parser.parse_args()
+    notices = [ON_THE_CPU] if jax.default_backend() == "cpu" else []
+    print(*notices, flush=True)
+
+    sections, all_hold = {"": "\n\n".join([*notices, f"Measured on {hardware()}."])}, True
+    for part in arguments.parts:
+        rows = []
+        for row in run_part(part, arguments.quick):
+            print(*row.cells, sep="; ", flush=True)
+            rows.append(row.cells)
+            all_hold &= row.holds
+            text = table(CHECK_HEADER if part in CHECKED else RACE_HEADER, rows)
+            sections[part] = f"## {part.capitalize()}\n\n{text}"
+            if arguments.output:
+                arguments.output.write_text("\n\n".join(sections.values()) + "\n", encoding="utf-8")
+        report(arguments.docs, "performance.md", part, text, timed=True)
+    print("\nEvery call passed." if all_hold else "\nSome calls FAILED.", *notices)
     sys.exit(not all_hold)
 
 

@@ -47,13 +47,18 @@ def float64(enabled: bool = True) -> Iterator[None]:
         jax.config.update("jax_enable_x64", before)
 
 
-def parse_arguments(description: str | None, **flags: str) -> argparse.Namespace:
-    """`flags` are further switches, each with its help."""
+def argument_parser(description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="a small run that shows only that the code works")
     parser.add_argument(
         "--docs", type=Path, nargs="?", const=DOCS, help="write the results into docs/, or a copy of it"
     )
+    return parser
+
+
+def parse_arguments(description: str | None, **flags: str) -> argparse.Namespace:
+    """`flags` are further switches, each with its help."""
+    parser = argument_parser(description)
     for name, text in flags.items():
         parser.add_argument(f"--{name}", action="store_true", help=text)
     return parser.parse_args()

@@ -1,4 +1,4 @@
-"""One call of each public function, as a function of a stack of logits. `accelerator.py` checks and times these."""
+"""Calls of each public function, and of each method behind them, on logits. `accelerator.py` checks and times these."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -22,17 +22,20 @@ class Case(NamedTuple):
     limit: float = 5e-3  # of the largest difference from float64, in a result and in its gradient
     has_gradient: bool = True
     is_jitted: bool = True
+    shape: tuple[int, ...] = (16, SIZE, SIZE)
 
 
-def stack_of_logits() -> np.ndarray:
-    """Sixteen matrices, from well mixed to peaked."""
-    scales = np.geomspace(0.5, 5, 16)[:, None, None]
-    return (scales * np.random.default_rng(0).normal(size=(16, SIZE, SIZE))).astype(np.float32)
+def stack_of_logits(shape: tuple[int, ...]) -> np.ndarray:
+    """From well mixed to peaked along the first axis."""
+    scales = np.geomspace(0.5, 5, shape[0])[:, None, None]
+    return (scales * np.random.default_rng(0).normal(size=shape)).astype(np.float32)
 
 
 def _banded(x: Array) -> jaxperm.Sparse:
-    rows, cols = np.nonzero(np.abs(np.subtract.outer(np.arange(SIZE), np.arange(SIZE))) <= 2)
-    return jaxperm.Sparse(x[:, rows, cols], rows, cols, (SIZE, SIZE))
+    """The five middle diagonals."""
+    n = x.shape[-1]
+    rows, cols = np.nonzero(np.abs(np.subtract.outer(np.arange(n), np.arange(n))) <= 2)
+    return jaxperm.Sparse(x[:, rows, cols], rows, cols, (n, n))
 
 
 def _too_large_to_sum(x: Array) -> Array:
@@ -40,8 +43,17 @@ def _too_large_to_sum(x: Array) -> Array:
     return jnp.block([[x[0], x[1]], [x[2], x[3]]])
 
 
-def _share_of_draws(x: Array) -> Array:
-    return jax.nn.one_hot(Matching(x[:2]).sample(jax.random.key(0), (1024,)), SIZE).mean(0)
+def _share_of_draws(logits: Array | jaxperm.Sparse) -> Array:
+    return jax.nn.one_hot(Matching(logits).sample(jax.random.key(0), (2048,)), logits.shape[-1]).mean(0)
+
+
+def _sampled(logits: Array | jaxperm.Sparse, num_samples: int = 1024) -> Array:
+    return jaxperm.log_permanent_sampled(jax.random.key(0), logits, num_samples, **LOGITS).log_permanent
+
+
+def _starved_gradient(x: Array) -> Array:
+    """Eight samples are too few for marginals, so chains give those. The mean over copies of the matrix is steady."""
+    return jax.grad(lambda x: _sampled(x, 8).sum())(jnp.broadcast_to(x, (256, *x.shape[1:]))).mean(0)
 
 
 def _distribution(x: Array) -> Array:
@@ -53,7 +65,7 @@ def _distribution(x: Array) -> Array:
 
 # Random results differ between precisions by their own noise, so their limits are wider. So is that of the loop
 # correction, which float32 regularises by about 0.01.
-CASES = {
+SOLVERS = {
     "`log_permanent`": Case(lambda x: jaxperm.log_permanent(x, **LOGITS)),
     "`marginals`": Case(lambda x: jaxperm.marginals(x, **SOFT)),
     "`marginals` with `col_counts`": Case(lambda x: jaxperm.marginals(x[..., :4], col_counts=3, **SOFT)),
@@ -66,19 +78,41 @@ CASES = {
     "`set_loss`, exact on 4 × 4": Case(lambda x: jaxperm.set_loss(x[:, :4, :4], 0.1, method="exact")),
     "`optimal_assignment`": Case(jaxperm.optimal_assignment, has_gradient=False),
     "`matching_loss`": Case(lambda x: jaxperm.matching_loss(x, np.arange(SIZE))),
+}
+ESTIMATORS = {
     "`log_permanent_exact`": Case(lambda x: jaxperm.log_permanent_exact(x, **LOGITS)),
     "`log_permanent_bounds`": Case(lambda x: jaxperm.log_permanent_bounds(x, **LOGITS).upper),
     "`log_permanent_corrected`": Case(lambda x: jaxperm.log_permanent_corrected(x[:8], **LOGITS)[0], 0.05),
-    "`log_permanent_sampled`": Case(lambda x: jaxperm.log_permanent_sampled(jax.random.key(0), x, **LOGITS)[0], 0.1),
+    "`log_permanent_sampled`": Case(_sampled, 0.1),
     "`estimate`": Case(lambda x: jaxperm.estimate(jax.random.key(0), _too_large_to_sum(x), **LOGITS)[0], 0.1),
     "`Matching`: `entropy`, `log_prob` and `kl_divergence` together": Case(_distribution, 0.02),
     "`Matching.top_k`": Case(lambda x: Matching(x).top_k(3).scores),
-    "`Matching.sample`": Case(_share_of_draws, 0.1, has_gradient=False),
+    "`Matching.sample`": Case(lambda x: _share_of_draws(x[:2]), 0.1, has_gradient=False),
     "`log_kernel`": Case(lambda x: jaxperm.log_kernel(x[..., :2], x[..., 2:4], sigma=2.0)),
     "`gram` and `nearest_psd`, without `jit`": Case(
         lambda x: jaxperm.nearest_psd(jaxperm.gram(x[..., :2], sigma=2.0)), has_gradient=False, is_jitted=False
     ),
 }
+# The methods that those small stacks do not reach. Only an accelerator compacts its tiles.
+METHODS = {
+    "Compaction: `marginals` of 4,096 matrices": Case(lambda x: jaxperm.marginals(x, **SOFT), shape=(4096, SIZE, SIZE)),
+    "Cholesky's method: `marginals` of 48 × 48": Case(lambda x: jaxperm.marginals(x, **SOFT), shape=(16, 48, 48)),
+    "Conjugate gradients: `marginals` of 400 × 400": Case(
+        lambda x: jaxperm.marginals(4 * x, **SOFT, **SLACK), shape=(1, 400, 400)
+    ),
+    "Conjugate gradients: `marginals` of a `Sparse`": Case(
+        lambda x: jaxperm.marginals(_banded(x), **SOFT, **SLACK), shape=(4, 200, 200)
+    ),
+    "Markov chains: a gradient from 8 samples": Case(_starved_gradient, 0.1, has_gradient=False, shape=(1, SIZE, SIZE)),
+    "Markov chains: a second derivative": Case(jax.grad(lambda x: _sampled(x, 4096).sum()), 0.1, shape=(1, SIZE, SIZE)),
+    "Markov chains: draws from a `Sparse`": Case(
+        lambda x: _share_of_draws(_banded(x)), 0.1, has_gradient=False, shape=(1, 200, 200)
+    ),
+    "The sum over states: `log_permanent_sampled` of a `Sparse`": Case(
+        lambda x: _sampled(_banded(x)), shape=(2, 200, 200)
+    ),
+}
+CASES = SOLVERS | ESTIMATORS | METHODS
 
 
 def result_and_gradient(case: Case, x: Array) -> tuple[Array, ...]:

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxperm
-from benchmarks import annealing, public, scaling
+from benchmarks import accelerator, annealing, public, scaling
 from benchmarks.common import Timing, duration
 
 ROOT = Path(__file__).parent.parent
@@ -48,6 +48,20 @@ def test_compiling_takes_no_less_than_no_time():
 def test_the_accelerators_check_calls_every_public_function():
     functions = [name for name in jaxperm.__all__ if name.islower() and callable(getattr(jaxperm, name))]
     assert functions and all(any(f"`{name}`" in title for title in public.CASES) for name in functions)
+
+
+def test_a_failing_call_keeps_the_accelerators_table(monkeypatch, tmp_path):
+    def broken(x):
+        raise MemoryError
+
+    stack = np.ones((2, 3, 3))
+    races = {"first": (stack, broken, {"rival": jnp.sin}), "second": (stack, jnp.cos, {"rival": jnp.sin})}
+    monkeypatch.setattr(accelerator, "races", lambda quick: races)
+    monkeypatch.setattr(sys, "argv", ["accelerator", "--parts", "races", "--output", str(tmp_path / "tables.md")])
+    with pytest.raises(SystemExit, match="True"):
+        accelerator.main()
+    text = (tmp_path / "tables.md").read_text(encoding="utf-8")
+    assert accelerator.ON_THE_CPU in text and "**failed:** MemoryError" in text and "| second |" in text
 
 
 @pytest.mark.slow
