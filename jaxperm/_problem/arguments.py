@@ -95,6 +95,12 @@ class Arguments:
         return self.row_mask is not None or self.col_mask is not None
 
     @property
+    def optional_sides(self) -> tuple[int, ...]:
+        """The sides that have weights for staying unmatched. If neither has, the larger side may stay unmatched."""
+        weights = {ROWS: self.unmatched_rows, COLS: self.unmatched_cols}
+        return tuple(side for side, weight in weights.items() if weight is not None)
+
+    @property
     def is_plain_square(self) -> bool:
         return self.shape[ROWS] == self.shape[COLS] > 0 and not self._line_arrays()
 

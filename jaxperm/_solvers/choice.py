@@ -106,4 +106,6 @@ class StoredChoice:
         return "exact" if self.is_exact else "bethe"
 
     def solver(self, arguments: Arguments) -> Solver:
-        return Exact(self.copies) if self.is_exact else Converged(check_config(arguments, self.tol, self.max_iter))
+        if self.is_exact:
+            return Exact(self.copies, arguments.optional_sides)
+        return Converged(check_config(arguments, self.tol, self.max_iter))

@@ -16,7 +16,7 @@ from jaxperm._problem import arrays
 from jaxperm._problem.arguments import Arguments
 from jaxperm._problem.arrays import AnyArray
 from jaxperm._problem.padding import pad_if_small
-from jaxperm._problem.problem import Edges, Problem
+from jaxperm._problem.problem import SIDES, Edges, Problem
 from jaxperm._problem.sparse import MAX_DENSE_ENTRIES
 from jaxperm._problem.status import ALL_COMPUTED
 from jaxperm._runtime.compilation import compiled
@@ -33,6 +33,7 @@ MAX_SMALL_SIDE = 8
 @dataclasses.dataclass(frozen=True)
 class Exact(Solver):
     copies: int = 0  # it repeats the columns: the most that the counts of a matrix add up to, or 0 without counts
+    optional_sides: tuple[int, ...] = SIDES  # as in `Arguments`
 
     def padded(self, arguments: Arguments, reads: object) -> tuple["Exact", Arguments]:
         """A tracker's small matrices come in dozens of shapes. Plain square ones have few, and counts fix the shape."""
@@ -41,13 +42,13 @@ class Exact(Solver):
         return self, pad_if_small(arguments, reads, least_side=MAX_SMALL_SIDE)
 
     def value(self, problem: Problem) -> Value:
-        return Value(exact_value(problem, self.copies), ALL_COMPUTED)
+        return Value(exact_value(problem, self.copies, self.optional_sides), ALL_COMPUTED)
 
     def optimum(self, problem: Problem) -> Optimum:
-        return Optimum(*exact_value_and_beliefs(problem, self.copies), ALL_COMPUTED)
+        return Optimum(*exact_value_and_beliefs(problem, self.copies, self.optional_sides), ALL_COMPUTED)
 
     def optimum_and_entropy(self, problem: Problem) -> tuple[Optimum, Array]:
-        value, beliefs, entropy = _value_beliefs_and_entropy(problem, self.copies)
+        value, beliefs, entropy = _value_beliefs_and_entropy(problem, self.copies, self.optional_sides)
         return Optimum(value, beliefs, ALL_COMPUTED), entropy
 
     def log_beliefs(self, problem: Problem) -> tuple[Edges, AnyArray]:
@@ -79,12 +80,14 @@ def _tiny_slices(problem: Problem, copies: int) -> Slices:
     return [(problem.with_edges(of_one_copy(problem, logits, -jnp.inf)), value) for logits, value in slices]
 
 
-@functools.partial(compiled, static_argnums=1)
-def _value_beliefs_and_entropy(problem: Problem, copies: int) -> tuple[Array, Edges, Array]:
+@functools.partial(compiled, static_argnums=(1, 2))
+def _value_beliefs_and_entropy(
+    problem: Problem, copies: int, optional_sides: tuple[int, ...]
+) -> tuple[Array, Edges, Array]:
     if tiny.applies_to(problem, copies):
         return _tiny_sums(problem, copies, None)
     problem, offset = reduce_by_duals(problem, jnp.ones(problem.batch_shape, bool))
-    log_partition, beliefs = exact_value_and_beliefs(problem, copies)
+    log_partition, beliefs = exact_value_and_beliefs(problem, copies, optional_sides)
     # A mask's logit times the derivative of its belief would overflow on the way to 0.
     logits = map_arrays(lambda logit, belief: jnp.where(belief > 0, logit, 0), problem.edges, beliefs)
     entropy = jnp.where(log_partition == -jnp.inf, 0, log_partition) - problem.dot(beliefs, logits)
@@ -109,4 +112,4 @@ def check_exact(arguments: Arguments) -> Exact:
         )
     if arguments.fraction is not None:
         raise ValueError('fraction belongs to belief propagation: with method="exact" leave it at 1, and not traced')
-    return Exact(copies)
+    return Exact(copies, arguments.optional_sides)

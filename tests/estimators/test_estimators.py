@@ -205,3 +205,29 @@ def test_exact_marginals_hold_at_both_ends_of_the_weights_range(n, options, rng)
     weights = np.float32(rng.uniform(0.1, 1, (n, n)))
     got = jaxperm.marginals(np.float32([3e38, 1e-36])[:, None, None] * weights, method="exact", **options)
     assert_allclose(got, [reference.marginals(np.log(weights))] * 2, atol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(8, 8), (8, 7), (7, 8)])
+@pytest.mark.parametrize("option", [None, "unmatched_rows", "unmatched_cols"])
+def test_masks_and_one_optional_side_give_what_the_sum_with_slack_gives(option, shape, rng):
+    """A weight of 0 for the other side forces that sum, where the matrix would else be made square."""
+    logits = np.float32(3 * rng.normal(size=(24, *shape)))
+    masks = {name: rng.random((24, size)) < 0.8 for name, size in zip(("row_mask", "col_mask"), shape, strict=True)}
+    masks["row_mask"][0] = False
+    spare = (masks["row_mask"].sum(1) - masks["col_mask"].sum(1))[:, None]
+    given = {option: np.float32(rng.normal(size=shape[option == "unmatched_cols"]))} if option else {}
+    both = {"unmatched_rows": np.where(spare > 0, 0, -np.inf), "unmatched_cols": np.where(spare < 0, 0, -np.inf)}
+    if option:
+        both = dict.fromkeys(both, -np.inf) | given
+
+    @jax.jit
+    def results(x, options):
+        marginals = functools.partial(jaxperm.marginals, from_logits=True, method="exact", **masks, **options)
+        value, gradient = jax.vjp(functools.partial(exact, **masks, **options), x)
+        entropy = jaxperm.Matching(x, method="exact", **masks, **options).entropy()
+        return value, gradient(jnp.ones(24)), jax.jvp(marginals, (x,), (jnp.sin(x),)), entropy
+
+    got, expected = (jax.tree.leaves(results(logits, options)) for options in (given, both))
+    assert np.isfinite(expected[0]).sum() >= 4
+    for x, y in zip(got, expected, strict=True):
+        assert_allclose(x, y, 1e-5, 1e-4)

@@ -101,7 +101,7 @@ def _initialise(graph: Graph, init: AnyArray | None) -> _State:
     terms = weights
     if init is not None:
         terms = weights * jnp.exp(jnp.clip(init, -_MAX_LOG_MESSAGE, _MAX_LOG_MESSAGE))
-    elif weights.ndim == 2 and weights.size >= _MEAN_FIELD_ENTRIES:
+    elif _is_tall(graph) or (weights.ndim == 2 and weights.size >= _MEAN_FIELD_ENTRIES):
         terms = _mean_field_terms(graph)
     n, m, *batch = weights.shape
     return _State(
@@ -114,15 +114,24 @@ def _initialise(graph: Graph, init: AnyArray | None) -> _State:
     )
 
 
-def _mean_field_terms(graph: Graph) -> Array:
-    """A sweep in which each row sends one message to all columns.
+def _is_tall(graph: Graph) -> bool:
+    n, m = graph.layout.shape
+    return n >= 2 * m and graph.layout.counts is None
 
-    For two matrix-vector products, it saves a full one.
+
+def _mean_field_terms(graph: Graph) -> Array:
+    """A sweep in which each row sends one message to all columns. For two matrix-vector products, it saves a full one.
+
+    Most rows of a tall matrix stay unmatched, so they send the message of such a row. Otherwise each would first claim
+    a column with a belief near 1, which ends the fast path.
     """
-    weights = graph.weights.pairs
-    messages = 1 / normalise_plainly(graph, weights, ROWS).normaliser
-    sums = graph.layout.matvec(weights, messages, COLS)
-    cols = normalise_plainly(graph, weights * messages[:, None], COLS, sums)
+    weights, layout = graph.weights.pairs, graph.layout
+    normaliser = normalise_plainly(graph, weights, ROWS).normaliser
+    if _is_tall(graph):
+        normaliser = jnp.where(graph.weights.rows > 1 / normaliser_limit(weights.dtype), graph.weights.rows, normaliser)
+    messages = 1 / normaliser
+    sums = layout.matvec(weights, messages, COLS)
+    cols = normalise_plainly(graph, weights * layout.broadcast(messages, ROWS), COLS, sums)
     return weighted_messages(graph, cols, COLS)
 
 

@@ -20,6 +20,7 @@ from jaxperm._bp.shared.messages import unmatched_power
 from jaxperm._problem.arithmetic import HEADROOM, finite_or_zero, saturated
 from jaxperm._problem.layouts import layout_of
 from jaxperm._problem.problem import COLS, ROWS, SIDES, Edges, Problem, nan_unless, per_matrix, present
+from jaxperm._runtime.batching import with_vmap_as_stack
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.custom_jvp import dense_tangent, with_custom_jvp
 from jaxperm._runtime.differentiable_tiles import in_differentiable_tiles
@@ -45,8 +46,12 @@ def _solve(num_sweeps: int, problem: Problem, temperature: Array | None) -> _Res
         values, beliefs = _tile_values(divided, num_sweeps)
         return values._replace(value=times_temperature(inputs[0], divided, values.value, beliefs)), beliefs
 
-    ndim = len(problem.batch_shape)
-    return in_differentiable_tiles(run, (problem, temperature), ndim, problem.footprint)
+    def over_stack(inputs: _Inputs) -> _Result:
+        """JAX never differentiates this, so an axis of `vmap` can join the stack."""
+        ndim, footprint = len(inputs[0].batch_shape), inputs[0].footprint
+        return with_vmap_as_stack(lambda x: in_differentiable_tiles(run, x, ndim, footprint), over_stack, inputs)
+
+    return over_stack((problem, temperature))
 
 
 def _solve_jvp(num_sweeps: int, primals: _Inputs, tangents: _Inputs) -> tuple[_Result, _Result]:

@@ -61,7 +61,8 @@ def _estimate(key: Array, arguments: Arguments, width: int) -> Estimate:
     if arrays.is_readable(arguments.col_counts):
         problem, copies = arguments.problem(), count_copies(arguments)
         if _is_summed_exactly(problem, copies):
-            return _publish_exact(arguments, problem, *exact_value_and_beliefs(problem, copies))
+            value, marginals = exact_value_and_beliefs(problem, copies, arguments.optional_sides)
+            return _publish_exact(arguments, problem, value, marginals)
     estimator = Estimator(_estimate_stack, width, width, with_marginals=True)
     return _publish(arguments, *run_estimator(estimator, key, arguments, "estimate"))
 

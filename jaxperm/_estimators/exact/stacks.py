@@ -1,6 +1,7 @@
 """The exact sums for a problem of any batch shape: their scaling, and their derivatives of any order.
 
 Here a matrix becomes dense. With counts its columns are written out, and `copies` is the most that those add up to.
+`optional_sides` is `Arguments.optional_sides`.
 """
 
 import functools
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxperm._assignment.max_weight import max_weight_matching
-from jaxperm._estimators.exact import tiles, tiny
+from jaxperm._estimators.exact import squaring, tiles, tiny
 from jaxperm._estimators.exact.copies import of_one_copy, repeated
 from jaxperm._estimators.exact.semirings import NEVER
 from jaxperm._estimators.exact.subsets import log_of_total
@@ -30,16 +31,28 @@ EdgeMap = Callable[[Edges], Edges]
 _LEAST_GRADIENT = 1e-24
 
 
-@functools.partial(compiled, static_argnums=1)
-def exact_value(given: Problem, copies: int) -> Array:
+@functools.partial(compiled, static_argnums=(1, 2))
+def exact_value(given: Problem, copies: int, optional_sides: tuple[int, ...]) -> Array:
     problem = repeated(given, copies)
-    return tiny.value_and_marginals(problem)[0] if tiny.applies_to(problem) else _value(None, problem)
+    if tiny.applies_to(problem):
+        return tiny.value_and_marginals(problem)[0]
+    if not squaring.pays(problem, optional_sides):
+        return _value(None, problem)
+    square = squaring.squared(problem, optional_sides, given.is_tall)
+    return _value(None, square.problem) + square.offset
 
 
-@functools.partial(compiled, static_argnums=1)
-def exact_value_and_beliefs(given: Problem, copies: int) -> tuple[Array, Edges]:
+@functools.partial(compiled, static_argnums=(1, 2))
+def exact_value_and_beliefs(given: Problem, copies: int, optional_sides: tuple[int, ...]) -> tuple[Array, Edges]:
     problem = repeated(given, copies)
-    value, marginals = (tiny.value_and_marginals if tiny.applies_to(problem) else _value_and_marginals)(problem)
+    if tiny.applies_to(problem):
+        value, marginals = tiny.value_and_marginals(problem)
+    elif not squaring.pays(problem, optional_sides):
+        value, marginals = _value_and_marginals(problem)
+    else:
+        square = squaring.squared(problem, optional_sides, given.is_tall)
+        value, marginals = _value_and_marginals(square.problem)
+        value, marginals = value + square.offset, square.marginals(marginals.pairs, value, problem.shape)
     return value, of_one_copy(given, marginals, 0)
 
 

@@ -246,3 +246,11 @@ def test_the_default_limit_has_room_for_300_points_on_a_line(rng):
     x, y = rng.random((2, 300))
     solution = jaxperm.solve(np.float32(-((x[:, None] - y) ** 2) / 1e-6), from_logits=True)
     assert solution.converged and solution.iterations > 5000
+
+
+@pytest.mark.slow
+def test_a_tall_matrix_needs_about_as_few_sweeps_as_its_transpose(rng):
+    wide = np.float32(2.5 * rng.normal(size=(20, 6, 300)))
+    by_wide, by_tall = (jaxperm.solve(x, from_logits=True) for x in (wide, wide.swapaxes(1, 2)))
+    assert np.median(by_tall.iterations) <= np.median(by_wide.iterations) + 1
+    assert_allclose(by_tall.log_permanent, by_wide.log_permanent, atol=1e-3)
