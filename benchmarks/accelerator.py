@@ -32,8 +32,10 @@ Race = tuple[np.ndarray, Function, dict[str, Function]]  # the input, our functi
 
 CHECKED = {"solvers": public.SOLVERS, "estimators": public.ESTIMATORS, "methods": public.METHODS}
 PARTS = [*CHECKED, "races"]
-CHECK_HEADER = ["Call", "First call", "Error of the result", "Error of the gradient", "Within limit"]
-RACE_HEADER = ["Call", "Time", "Fastest form of the rival", "Its time", "Speed-up"]
+HEADERS = {
+    "first calls": ["Call", "First call", "Error of the result", "Error of the gradient", "Within limit"],
+    "headline races": ["Call", "Time", "Fastest form of the rival", "Its time", "Speed-up"],
+}
 ON_THE_CPU = "JAX found no GPU or TPU. This run is on the CPU, and says nothing about an accelerator."
 
 
@@ -136,6 +138,10 @@ def run_part(part: str, quick: bool) -> Iterator[Row]:
     return (_or_failure(title, functools.partial(_race, title, race)) for title, race in races(quick).items())
 
 
+def _tables(rows: dict[str, list[Row]]) -> dict[str, str]:
+    return {name: table(HEADERS[name], [row.cells for row in own]) for name, own in rows.items()}
+
+
 def main() -> None:
     parser = argument_parser(__doc__)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS, help="each takes a few minutes at most")
@@ -144,18 +150,18 @@ def main() -> None:
     notices = [ON_THE_CPU] if jax.default_backend() == "cpu" else []
     print(*notices, flush=True)
 
-    sections, all_hold = {"": "\n\n".join([*notices, f"Measured on {hardware()}."])}, True
+    rows: dict[str, list[Row]] = {}
     for part in arguments.parts:
-        rows = []
         for row in run_part(part, arguments.quick):
             print(*row.cells, sep="; ", flush=True)
-            rows.append(row.cells)
-            all_hold &= row.holds
-            text = table(CHECK_HEADER if part in CHECKED else RACE_HEADER, rows)
-            sections[part] = f"## {part.capitalize()}\n\n{text}"
+            rows.setdefault("first calls" if part in CHECKED else "headline races", []).append(row)
             if arguments.output:
-                arguments.output.write_text("\n\n".join(sections.values()) + "\n", encoding="utf-8")
-        report(arguments.docs, "performance.md", part, text, timed=True)
+                text = "\n\n".join([*notices, *_tables(rows).values(), f"Measured on {hardware()}.\n"])
+                arguments.output.write_text(text, encoding="utf-8")
+
+    for name, text in _tables(rows).items():
+        report(arguments.docs, "performance.md", name, text, timed=True)
+    all_hold = all(row.holds for own in rows.values() for row in own)
     print("\nEvery call passed." if all_hold else "\nSome calls FAILED.", *notices)
     sys.exit(not all_hold)
 

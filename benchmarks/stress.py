@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import jaxperm
-from benchmarks.common import parse_arguments, report, table
+from benchmarks.common import parse_arguments, report, show, table
 from benchmarks.families import FAMILIES, draw
 
 COUNTS = {3: 1000, 8: 3500, 12: 1000, 40: 100}  # for each family and size
@@ -62,7 +62,8 @@ def main() -> int:
         counts = [f"{np.median(sweeps):.0f}", f"{np.percentile(sweeps, 99):.0f}", nans.sum(), violations.sum()]
         rows.append([name, f"{len(converged):,}", f"{converged.mean():.3%}", *counts])
     header = ["Family", "Matrices", "Converged", "Median sweeps", "99th percentile", "NaN", "Bound violations"]
-    report(arguments.docs, "numerics.md", "stress", table(header, rows))
+    show("families", table(header, rows[:-1]))
+    report(arguments.docs, "numerics.md", "stress", table(header, rows[-1:]))
     return int(nans.any() or violations.any())
 
 

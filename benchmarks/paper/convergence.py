@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxperm
-from benchmarks.common import duration, float64, new_figure, report, save_figure, table, time_calls
+from benchmarks.common import duration, float64, new_figure, report, save_figure, show, table, time_calls
 from benchmarks.paper.ranking import random_matrices
 
 TOL = 1e-10
@@ -62,4 +62,4 @@ def agreement(sizes: list[int], count: int) -> str:
 def run(quick: bool, docs: Path | None) -> None:
     with float64():
         growth([5, 10] if quick else SIZES, docs)
-        report(docs, "paper.md", "starts", agreement([5], 5) if quick else agreement([5, 10, 50], 100))
+        show("starts", agreement([5], 5) if quick else agreement([5, 10, 50], 100))
