@@ -47,7 +47,7 @@ def _share_of_draws(logits: Array | jaxperm.Sparse) -> Array:
     return jax.nn.one_hot(Matching(logits).sample(jax.random.key(0), (2048,)), logits.shape[-1]).mean(0)
 
 
-def _sampled(logits: Array | jaxperm.Sparse, num_samples: int = 1024) -> Array:
+def _sampled(logits: Array | jaxperm.Sparse, num_samples: int = 4096) -> Array:
     return jaxperm.log_permanent_sampled(jax.random.key(0), logits, num_samples, **LOGITS).log_permanent
 
 
@@ -104,12 +104,14 @@ METHODS = {
         lambda x: jaxperm.marginals(_banded(x), **SOFT, **SLACK), shape=(4, 200, 200)
     ),
     "Markov chains: a gradient from 8 samples": Case(_starved_gradient, 0.1, has_gradient=False, shape=(1, SIZE, SIZE)),
-    "Markov chains: a second derivative": Case(jax.grad(lambda x: _sampled(x, 4096).sum()), 0.1, shape=(1, SIZE, SIZE)),
+    "Markov chains: a second derivative": Case(
+        jax.grad(lambda x: _sampled(jnp.repeat(x, 8, 0)).mean()), 0.1, shape=(1, SIZE, SIZE)
+    ),
     "Markov chains: draws from a `Sparse`": Case(
         lambda x: _share_of_draws(_banded(x)), 0.1, has_gradient=False, shape=(1, 200, 200)
     ),
     "The sum over states: `log_permanent_sampled` of a `Sparse`": Case(
-        lambda x: _sampled(_banded(x)), shape=(2, 200, 200)
+        lambda x: _sampled(_banded(x), 1024), shape=(2, 200, 200)
     ),
 }
 CASES = SOLVERS | ESTIMATORS | METHODS

@@ -4,7 +4,8 @@
 """
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,9 @@ from jaxperm._runtime.differentiable_tiles import in_differentiable_tiles
 from jaxperm._runtime.loops import repeat
 from jaxperm._runtime.platforms import by_platform
 from jaxperm._runtime.trees import map_arrays
+
+Side = TypeVar("Side")
+Send = Callable[[Problem, Array, int, Floors], tuple[Array, Side]]  # a function of `log_messages.py`
 
 # Up to here the backward pass keeps the two Jacobians of each sweep. Beyond, it keeps one array and recomputes them.
 _MAX_STORED = 8
@@ -42,7 +46,7 @@ def beliefs_after(problem: Problem, num_sweeps: int, as_logs: bool = False, temp
 def _tile_beliefs(divided: Divided, num_sweeps: int, as_logs: bool) -> Edges:
     given = divided.logits
     scaled, _ = after_sinkhorn_step(given)
-    cols = run_sweeps(scaled, divided, num_sweeps, is_differentiated=True)
+    cols = _run_sweeps(scaled, divided, num_sweeps)
     rows = normalise(scaled, cols.messages, ROWS)
     logs = Edges(rows.pairs, rows.unmatched, cols.unmatched)
     valid = is_valid(layout_of(given), jax.lax.stop_gradient(given).marked_logits())
@@ -55,36 +59,51 @@ def _finite_if_allowed(logs: Array, logits: Array) -> Array:
     return jnp.where((logs == -jnp.inf) & (logits > -jnp.inf), jnp.finfo(logs.dtype).min, logs)
 
 
-class Sent(NamedTuple):
+class _Sent(NamedTuple):
     """By the columns."""
 
     messages: Array  # (n, m, batch) log v
     unmatched: Array | None  # (m, batch) their log-belief in staying unmatched
 
 
-def run_sweeps(scaled: Problem, divided: Divided, num_sweeps: int, is_differentiated: bool) -> Sent:
-    """For the divided logits after their Sinkhorn step."""
-    schedule = schedule_for(scaled, num_sweeps, divided.temperature)
+def _run_sweeps(scaled: Problem, divided: Divided, num_sweeps: int) -> _Sent:
+    sweep = sweeper(send, scaled, divided, num_sweeps)
 
-    def step(index: Array, last: Sent) -> Sent:
-        new = _sweep(schedule.tile_at(index, scaled), last.messages, divided.floors(schedule.scale(index)))
-        return new._replace(messages=schedule.next_messages(index, last.messages, new.messages))
+    def step(index: Array, last: _Sent) -> _Sent:
+        messages, _, cols = sweep(index, last.messages)
+        return _Sent(messages, cols.unmatched)
 
-    def sweep_all(unrolls: bool) -> Sent:
-        cols = map_arrays(jnp.zeros_like, Sent(scaled.edges.pairs, scaled.edges.unmatched_cols))
+    def sweep_all(unrolls: bool) -> _Sent:
+        cols = map_arrays(jnp.zeros_like, _Sent(scaled.edges.pairs, scaled.edges.unmatched_cols))
         if not unrolls:
             return repeat(num_sweeps, step if num_sweeps <= _MAX_STORED else jax.checkpoint(step), cols, reads=scaled)
         for index in range(num_sweeps):
             cols = step(jnp.int32(index), cols)
         return cols
 
-    if is_differentiated and _MAX_UNROLLED_ON_CPU < num_sweeps <= _MAX_STORED:
+    if _MAX_UNROLLED_ON_CPU < num_sweeps <= _MAX_STORED:
         return by_platform(lambda platform: sweep_all(unrolls=not platform.on_cpu))
-    return sweep_all(unrolls=is_differentiated and num_sweeps <= _MAX_UNROLLED_ON_CPU)
+    return sweep_all(unrolls=num_sweeps <= _MAX_UNROLLED_ON_CPU)
 
 
-@compiled  # so that it is traced and differentiated once
-def _sweep(tile: Problem, messages: Array, floors: Floors) -> Sent:
-    row_messages, _ = send(tile, messages, ROWS, floors)
+def sweeper(
+    send: Send[Side], scaled: Problem, divided: Divided, num_sweeps: int
+) -> Callable[[Array, Array], tuple[Array, Side, Side]]:
+    """For the divided logits after their Sinkhorn step.
+
+    The function takes a sweep's index and the columns' messages. It gives the next ones, and each side's other result.
+    """
+    schedule = schedule_for(scaled, num_sweeps, divided.temperature)
+
+    def sweep(index: Array, messages: Array) -> tuple[Array, Side, Side]:
+        new, rows, cols = _sweep(send, schedule.tile_at(index, scaled), messages, divided.floors(schedule.scale(index)))
+        return schedule.next_messages(index, messages, new), rows, cols
+
+    return sweep
+
+
+@functools.partial(compiled, static_argnums=0)  # so that it is traced and differentiated once
+def _sweep(send: Send[Side], tile: Problem, messages: Array, floors: Floors) -> tuple[Array, Side, Side]:
+    row_messages, rows = send(tile, messages, ROWS, floors)
     col_messages, cols = send(tile, row_messages, COLS, floors)
-    return Sent(col_messages, cols.unmatched)
+    return col_messages, rows, cols

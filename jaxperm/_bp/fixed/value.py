@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxperm._bp.fixed.beliefs import beliefs_after, run_sweeps
+from jaxperm._bp.fixed.beliefs import beliefs_after, sweeper
 from jaxperm._bp.fixed.sinkhorn_step import after_sinkhorn_step
 from jaxperm._bp.fixed.temperature import Divided, as_logits, times_temperature
 from jaxperm._bp.shared.entropy import change_of_value, complement_entropies
-from jaxperm._bp.shared.log_messages import LogBeliefs, normalise, send
+from jaxperm._bp.shared.log_messages import Received, send_without_derivative
 from jaxperm._bp.shared.messages import unmatched_power
 from jaxperm._problem.arithmetic import HEADROOM, finite_or_zero, saturated
 from jaxperm._problem.layouts import layout_of
@@ -24,7 +24,7 @@ from jaxperm._runtime.batching import with_vmap_as_stack
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.custom_jvp import dense_tangent, with_custom_jvp
 from jaxperm._runtime.differentiable_tiles import in_differentiable_tiles
-from jaxperm._runtime.loops import varying_like
+from jaxperm._runtime.loops import repeat, varying_like
 from jaxperm._runtime.trees import map_arrays
 
 _Inputs = tuple[Problem, Array | None]  # logits; or gains, and each matrix's temperature
@@ -41,17 +41,19 @@ _Result = tuple[Values, Edges]  # with the beliefs
 
 @functools.partial(compiled, static_argnums=0)
 def _solve(num_sweeps: int, problem: Problem, temperature: Array | None) -> _Result:
-    def run(inputs: _Inputs) -> _Result:
-        divided = as_logits(*inputs)
+    """JAX never differentiates this, so an axis of `vmap` can join the stack."""
+    solve_stack = functools.partial(_solve_stack, num_sweeps)
+    return with_vmap_as_stack(solve_stack, lambda inputs: _solve(num_sweeps, *inputs), (problem, temperature))
+
+
+@functools.partial(compiled, static_argnums=0)
+def _solve_stack(num_sweeps: int, inputs: _Inputs) -> _Result:
+    def run(tile: _Inputs) -> _Result:
+        divided = as_logits(*tile)
         values, beliefs = _tile_values(divided, num_sweeps)
-        return values._replace(value=times_temperature(inputs[0], divided, values.value, beliefs)), beliefs
+        return values._replace(value=times_temperature(tile[0], divided, values.value, beliefs)), beliefs
 
-    def over_stack(inputs: _Inputs) -> _Result:
-        """JAX never differentiates this, so an axis of `vmap` can join the stack."""
-        ndim, footprint = len(inputs[0].batch_shape), inputs[0].footprint
-        return with_vmap_as_stack(lambda x: in_differentiable_tiles(run, x, ndim, footprint), over_stack, inputs)
-
-    return over_stack((problem, temperature))
+    return in_differentiable_tiles(run, inputs, len(inputs[0].batch_shape), inputs[0].footprint)
 
 
 def _solve_jvp(num_sweeps: int, primals: _Inputs, tangents: _Inputs) -> tuple[_Result, _Result]:
@@ -78,14 +80,27 @@ values_and_beliefs_after = with_custom_jvp(_solve, _solve_jvp)
 values_after = with_custom_jvp(lambda num_sweeps, *inputs: _solve(num_sweeps, *inputs)[0], _values_alone_jvp)
 
 
+class _Sweep(NamedTuple):
+    messages: Array  # (n, m, batch) log v
+    rows: Received
+    cols: Received
+    unmatched_cols_before: Array | None  # (m, batch) `cols.unmatched` of the sweep before
+
+
 def _tile_values(divided: Divided, num_sweeps: int) -> tuple[Values, Edges]:
-    """After the sweeps, one more gives the beliefs and both normalisers."""
+    """After the sweeps, one more gives the beliefs and both normalisers. In the loop it adds nothing to compile."""
     given = divided.logits
     tile, shifts = after_sinkhorn_step(given)
-    sent = run_sweeps(tile, divided, num_sweeps, is_differentiated=False)
-    row_messages, rows = send(tile, sent.messages, ROWS, divided.floors())
-    beliefs = map_arrays(jnp.exp, Edges(rows.pairs, rows.unmatched, sent.unmatched))
-    scaled_value = _dual_value(tile, rows, row_messages)
+    sweep = sweeper(send_without_derivative, tile, divided, num_sweeps)
+
+    def step(index: Array, last: _Sweep) -> _Sweep:
+        return _Sweep(*sweep(index, last.messages), last.cols.unmatched)
+
+    shapes = _Sweep(*jax.eval_shape(sweep, jnp.int32(0), tile.edges.pairs), tile.edges.unmatched_cols)
+    last = repeat(num_sweeps + 1, step, jax.tree.map(jnp.zeros_like, shapes), reads=tile)
+    unmatched = map_arrays(jnp.exp, (last.rows.unmatched, last.unmatched_cols_before))
+    beliefs = Edges(last.rows.beliefs(layout_of(tile), ROWS), *unmatched)
+    scaled_value = _dual_value(tile, last.rows, last.cols)
     value = saturated((HEADROOM * jnp.concatenate([*shifts, scaled_value[None]])).sum(0) / HEADROOM)
 
     exists, is_valid = _check_lines(given)
@@ -116,7 +131,7 @@ def _check_lines(tile: Problem) -> tuple[Array, Array]:
     return may_exist, best.max(0) < jnp.inf
 
 
-def _dual_value(tile: Problem, rows: LogBeliefs, row_messages: Array) -> Array:
+def _dual_value(tile: Problem, rows: Received, cols: Received) -> Array:
     """As it stands the form would cancel, since a certain pair's are huge.
 
     So each normaliser is written as a mean over its line's beliefs: B for the rows, and B' for the columns.
@@ -124,13 +139,10 @@ def _dual_value(tile: Problem, rows: LogBeliefs, row_messages: Array) -> Array:
         Σ B' (logit − log B') + (B' − B) log u + c (1 − B) log(1 − B),    and s log R or s' log C for each line
     """
     layout, logits = layout_of(tile), tile.edges
-    cols = normalise(tile, row_messages, COLS)
-    row_beliefs, col_beliefs = jnp.exp(rows.pairs), jnp.exp(cols.pairs)
+    row_beliefs, col_beliefs = rows.beliefs(layout, ROWS), cols.beliefs(layout, COLS)
 
-    terms = (
-        col_beliefs * (finite_or_zero(logits.pairs) - finite_or_zero(cols.pairs))
-        + (col_beliefs - row_beliefs) * row_messages
-    )
+    terms = col_beliefs * (finite_or_zero(logits.pairs) - jnp.log(jnp.where(col_beliefs > 0, col_beliefs, 1)))
+    terms += (col_beliefs - row_beliefs) * rows.messages(tile, ROWS)
     terms += (1 if tile.fraction is None else tile.fraction) * complement_entropies(row_beliefs)
     by_pairs = layout.total(terms)
     if rows.unmatched is None or cols.unmatched is None:

@@ -57,6 +57,25 @@ class _Line(NamedTuple):
     unmatched_share: Array
 
 
+class Received(NamedTuple):
+    """What a side has worked out on the way to its messages. A loop can carry this without another pass."""
+
+    rest: Array  # as in `Jacobian`
+    line: _Line
+    normaliser: Array  # as in `LogBeliefs`
+    unmatched: Array | None
+
+    def beliefs(self, layout: Layout, side: int) -> Array:
+        leader, runner_up = (layout.broadcast(x, side) for x in (self.line.leader, self.line.runner_up))
+        return jnp.where(self.rest < 0, leader, self.rest * runner_up)
+
+    def messages(self, tile: Problem, side: int) -> Array:
+        layout, fraction = layout_of(tile), 1 if tile.fraction is None else tile.fraction
+        return -layout.broadcast(self.normaliser, side) - fraction * _log_complements(
+            layout, self.rest, self.line, side
+        )
+
+
 def normalise(tile: Problem, messages: Array | float, side: int) -> LogBeliefs:
     """A side's log-beliefs, given the other side's log-messages."""
     layout = layout_of(tile)
@@ -74,7 +93,19 @@ def send(tile: Problem, messages: Array, side: int, floors: Floors) -> tuple[Arr
 
 
 def linearise_send(tile: Problem, messages: Array, side: int, floors: Floors) -> tuple[Array, LogBeliefs, Jacobian]:
-    layout, fraction = layout_of(tile), 1 if tile.fraction is None else tile.fraction
+    own, pairs = _receive(tile, messages, side, floors)
+    beliefs = LogBeliefs(pairs, own.normaliser, own.unmatched)
+    return own.messages(tile, side), beliefs, Jacobian(own.rest, jnp.stack(own.line))
+
+
+def send_without_derivative(tile: Problem, messages: Array, side: int, floors: Floors) -> tuple[Array, Received]:
+    own, _ = _receive(tile, messages, side, floors)
+    return own.messages(tile, side), own
+
+
+def _receive(tile: Problem, messages: Array, side: int, floors: Floors) -> tuple[Received, Array]:
+    """With the log-beliefs of the pairs."""
+    layout = layout_of(tile)
     terms = tile.edges.pairs + messages
     first, second = layout.two_largest(terms, side)
     second = lax.stop_gradient(second)
@@ -93,9 +124,8 @@ def linearise_send(tile: Problem, messages: Array, side: int, floors: Floors) ->
     log_unmatched = scale - jnp.inf if unmatched is None else unmatched
     complement = _leader_complement(rest_sum, log_runner_up - normaliser, log_unmatched, floors)
     line = _Line(runner_up / total, leader / total, log_unmatched, *complement)
-    outgoing = -layout.broadcast(scale + normaliser, side) - fraction * _log_complements(layout, rest, line, side)
     pairs = (terms - layout.broadcast(scale, side)) - layout.broadcast(normaliser, side)
-    return outgoing, LogBeliefs(pairs, scale + normaliser, unmatched), Jacobian(rest, jnp.stack(line))
+    return Received(rest, line, scale + normaliser, unmatched), pairs
 
 
 def _leader_complement(
