@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxperm._bp.fixed.temperature import LARGEST_UNCLIPPED
-from jaxperm._problem.arithmetic import finite_or_zero, saturated
+from jaxperm._problem.arithmetic import saturated
 from jaxperm._problem.layouts import layout_of
 from jaxperm._problem.problem import ROWS, Problem
 from jaxperm._runtime.trees import map_arrays
@@ -48,7 +48,13 @@ class Schedule(NamedTuple):
         if not self.warm_sweeps:
             return tile
         scale = self.scale(index)
-        return tile.with_edges(map_arrays(lambda x: jnp.where(x > -jnp.inf, finite_or_zero(x) * scale, x), tile.edges))
+        infinity = jnp.inf + lax.stop_gradient(scale)  # or XLA would store each test, in kernels before the loop
+
+        def scaled(logits: Array) -> Array:
+            is_finite = jnp.abs(logits) < infinity
+            return jnp.where(is_finite, jnp.where(is_finite, logits, 0) * scale, logits)
+
+        return tile.with_edges(map_arrays(scaled, tile.edges))
 
     def next_messages(self, index: Array, old: Array, new: Array) -> Array:
         """The columns' log-messages after this sweep: damped, and rescaled to the temperature of the next sweep."""

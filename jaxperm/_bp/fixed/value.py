@@ -115,20 +115,17 @@ def _check_lines(tile: Problem) -> tuple[Array, Array]:
     No matching exists if a line has no choice, or if more lines need a partner than the other side has to offer.
     """
     layout, logits = layout_of(tile), tile.marked_logits()
-    best_pairs = [layout.max(logits.pairs, side) for side in SIDES]
-    best = jnp.concatenate(best_pairs)
-    if not logits.has_slack:
-        return best.min(0) > -jnp.inf, best.max(0) < jnp.inf
 
-    def count(flags: Array, side: int) -> Array:
-        return layout.all_lines(flags.astype(jnp.int32), side).sum(0)
+    def count(side: int) -> Array:
+        """The lines that have no choice, are invalid, need a partner, and can be one."""
+        best_pair, unmatched = layout.max(logits.pairs, side), logits.unmatched(side)
+        is_required = jnp.ones_like(best_pair, bool) if unmatched is None else unmatched == -jnp.inf
+        best = best_pair if unmatched is None else jnp.maximum(best_pair, unmatched)
+        flags = [best == -jnp.inf, best == jnp.inf, is_required, best_pair > -jnp.inf]
+        return jnp.stack([layout.all_lines(x.astype(jnp.int32), side) for x in flags]).sum(1)
 
-    best = jnp.maximum(best, jnp.concatenate([logits.rows, logits.cols]))
-    may_exist = best.min(0) > -jnp.inf
-    for side in SIDES:
-        required = count(present(logits.unmatched(side)) == -jnp.inf, side)
-        may_exist &= required <= count(best_pairs[1 - side] > -jnp.inf, 1 - side)
-    return may_exist, best.max(0) < jnp.inf
+    stuck, invalid, required, available = jnp.stack([count(side) for side in SIDES], 1)
+    return (stuck == 0).all(0) & (required <= available[::-1]).all(0), (invalid == 0).all(0)
 
 
 def _dual_value(tile: Problem, rows: Received, cols: Received) -> Array:

@@ -122,20 +122,24 @@ def _receive(tile: Problem, messages: Array, side: int, floors: Floors) -> tuple
     total, normaliser, unmatched = _find_normaliser(tile, leader + rest_sum * runner_up, scale, side)
 
     log_unmatched = scale - jnp.inf if unmatched is None else unmatched
-    complement = _leader_complement(rest_sum, log_runner_up - normaliser, log_unmatched, floors)
+    complement = _leader_complement(rest_sum, log_runner_up - normaliser, unmatched, floors)
     line = _Line(runner_up / total, leader / total, log_unmatched, *complement)
     pairs = (terms - layout.broadcast(scale, side)) - layout.broadcast(normaliser, side)
     return Received(rest, line, scale + normaliser, unmatched), pairs
 
 
 def _leader_complement(
-    rest_sum: Array, log_runner_up: Array, log_unmatched: Array, floors: Floors
+    rest_sum: Array, log_runner_up: Array, log_unmatched: Array | None, floors: Floors
 ) -> tuple[Array, Array, Array, Array]:
     """The last four fields of `_Line`. The logarithms are those of beliefs."""
-    scale = lax.stop_gradient(jnp.maximum(log_runner_up, log_unmatched))
-    runner_up, unmatched = jnp.exp(jnp.stack([log_runner_up, log_unmatched]) - scale)
+    is_forced = rest_sum == 0
+    if log_unmatched is None:
+        scale, runner_up, unmatched = log_runner_up, jnp.ones_like(rest_sum), jnp.zeros_like(rest_sum)
+    else:
+        scale = lax.stop_gradient(jnp.maximum(log_runner_up, log_unmatched))
+        runner_up, unmatched = jnp.exp(jnp.stack([log_runner_up, log_unmatched]) - scale)
+        is_forced &= log_unmatched == -jnp.inf
     total = jnp.maximum(rest_sum * runner_up + unmatched, 0.5)
-    is_forced = (rest_sum == 0) & (log_unmatched == -jnp.inf)
     floor = lax.stop_gradient(jnp.where(is_forced, floors.forced, floors.least))
     log_complement = scale + jnp.log(total)
     is_free = ~is_forced & (log_complement > floor)
