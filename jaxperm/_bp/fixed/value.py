@@ -96,7 +96,8 @@ def _tile_values(divided: Divided, num_sweeps: int) -> tuple[Values, Edges]:
     def step(index: Array, last: _Sweep) -> _Sweep:
         return _Sweep(*sweep(index, last.messages), last.cols.unmatched)
 
-    shapes = _Sweep(*jax.eval_shape(sweep, jnp.int32(0), tile.edges.pairs), tile.edges.unmatched_cols)
+    messages, rows, cols = jax.eval_shape(sweep, jnp.int32(0), tile.edges.pairs)
+    shapes = _Sweep(messages, rows, cols, cols.unmatched)
     last = repeat(num_sweeps + 1, step, jax.tree.map(jnp.zeros_like, shapes), reads=tile)
     unmatched = map_arrays(jnp.exp, (last.rows.unmatched, last.unmatched_cols_before))
     beliefs = Edges(last.rows.beliefs(layout_of(tile), ROWS), *unmatched)
