@@ -3,7 +3,8 @@
 per_B W <= per W <= 2^(k/2) per_B W     for a block of k rows (Gurvits, arXiv:1106.2844; Anari and Rezaei,
                                         arXiv:1811.02933), where per_B is the Bethe permanent
 k! / k^k <= per P                       van der Waerden's, for a block of the Sinkhorn-scaled matrix P
-per P, per W <= Brégman and Soules's    which is tighter on W itself if that is sparse, with equal weights
+per P <= Brégman and Soules's bound
+per W <= Brégman's bound                which is the tighter for a sparse matrix of zeros and ones
 the heaviest matching <= per W
 """
 
@@ -15,6 +16,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.ndimage import map_coordinates
 
 from jaxperm._bp.converged.config import DEFAULT_TOL, Config, check_config
 from jaxperm._bp.converged.implicit_diff import converge
@@ -96,13 +98,26 @@ def _enclose(problem: Problem, bethe: Array, residual: Array) -> Enclosure:
 
 
 def _unscaled_bound(logits: Array) -> Array:
-    """`_bregman_soules` of `exp(logits)`, with a margin for its own rounding. Scaling the rows does not change it."""
-    maxima = lax.stop_gradient(logits.max(1))
-    bound = _bregman_soules(jnp.exp(rounded(logits) - maxima[:, None]))
+    """Brégman's bound for `exp(logits)`, with a margin for its own rounding.
+
+    With each row's maximum scaled to 1, `_bregman_soules` is largest if the row's sum is made up of ones. That spares
+    its sort, which would double the time of the bounds.
+    """
+    logits = rounded(logits)
+    maxima = logits.max(1)
+    degrees = jnp.exp(logits - maxima[:, None]).sum(1)
+    roots = _factorial_roots(len(logits) + 1).astype(logits.dtype)
+    bound = jnp.log(map_coordinates(roots, [degrees - 1], order=1, mode="nearest")).sum()
     margin = _ROUNDING * jnp.finfo(logits.dtype).eps
-    rounding = (margin * jnp.abs(maxima)).sum() + margin * (lax.stop_gradient(bound) + len(logits))
-    upper: Array = bound + saturated((HEADROOM * maxima).sum() / HEADROOM) + rounding
+    rounding = (margin * jnp.abs(maxima)).sum() + margin * (bound + len(logits))
+    upper: Array = bound + saturated((HEADROOM * maxima).sum() / HEADROOM) + lax.stop_gradient(rounding)
     return upper
+
+
+def _factorial_roots(count: int) -> np.ndarray:
+    """(k!)^(1/k) for k from 1 on."""
+    roots: np.ndarray = np.exp([math.lgamma(k + 1) / k for k in range(1, count + 1)])
+    return roots
 
 
 def _van_der_waerden(matrix: Array, same_block: Array) -> Array:
@@ -123,8 +138,7 @@ def _bregman_soules(matrix: Array) -> Array:
 
     A row's k-th largest entry counts (k!)^(1/k) − ((k − 1)!)^(1/(k − 1)) times.
     """
-    factorial_roots = np.exp([math.lgamma(k + 1) / k for k in range(1, len(matrix) + 1)])
-    coefficients = np.diff(factorial_roots, prepend=0)[::-1].astype(matrix.dtype)
+    coefficients = np.diff(_factorial_roots(len(matrix)), prepend=0)[::-1].astype(matrix.dtype)
     order = call_per_item(jnp.argsort, lax.stop_gradient(matrix))
     ascending = jnp.take_along_axis(matrix, order, 1)
     return jnp.log((ascending * coefficients).sum(1)).sum()

@@ -19,7 +19,7 @@ from jaxperm._bp.shared.log_messages import Received, send_without_derivative
 from jaxperm._bp.shared.messages import unmatched_power
 from jaxperm._problem.arithmetic import HEADROOM, finite_or_zero, saturated
 from jaxperm._problem.layouts import layout_of
-from jaxperm._problem.problem import COLS, ROWS, SIDES, Edges, Problem, nan_unless, per_matrix, present
+from jaxperm._problem.problem import COLS, ROWS, SIDES, Edges, Problem, nan_unless, per_matrix
 from jaxperm._runtime.batching import with_vmap_as_stack
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.custom_jvp import dense_tangent, with_custom_jvp
