@@ -125,5 +125,5 @@ def _faults(
         f"has a column outside 0 to {m - 1}": ((cols < UNMATCHED) | (cols >= m)).any(-1),
         f"has a column {too_often}": ((used > capacity) & is_present).any(-1),
         f"has a column that {masks} leaves out": ((used > 0) & (capacity == 0)).any(-1),
-        "leaves a row or column unmatched that has to be matched": is_incomplete,
+        "leaves out a row or column that has to be matched: give unmatched_rows and unmatched_cols": is_incomplete,
     }

@@ -46,7 +46,8 @@ def matching_loss(
 
     By default it is exact up to 8 × 8. Above that it is a training loss, and not a likelihood to report: its gradient
     is close to the true one, but on a flat n × n matrix its value is about 0.2 n too high. An assignment that uses a
-    forbidden pair has a loss of inf.
+    forbidden pair has a loss of inf. If some rows or columns have no partner, give `unmatched_*`, whose logits then
+    join the sum. To decode, call `Matching(logits, ...).mode()` with the same masks and `unmatched_*`.
 
     The loss cannot see a constant that is added to a row or a column which has to be matched. It is therefore no
     replacement for InfoNCE if retrieval later takes each row's largest score.
@@ -56,7 +57,7 @@ def matching_loss(
         assignment: `(..., n)` integers: row i's column, or -1 for a row that may stay unmatched. Masked rows are
             ignored. Its leading axes broadcast against the batch.
         method: "auto" is exact up to 8 × 8, where a column counts as often as `col_counts` says. A larger matrix,
-            traced counts or any of the options from `fraction` on take belief propagation. "bethe" always does, and
+            traced counts or an option of belief propagation, such as `fraction`, select that. "bethe" always does, and
             "exact" gives the true result if the smaller side is at most 26.
         row_mask: `(..., n)` booleans, True for the rows that take part. The masked rows are ignored, whatever they
             hold.
@@ -81,7 +82,8 @@ def matching_loss(
         `(...,)` the loss of each example.
 
     Raises:
-        ValueError: if a concrete assignment is not a matching. A traced one gives NaN for its example alone.
+        ValueError: if a concrete assignment is not a matching. A traced one gives NaN for its example alone, and no
+            gradient.
 
     Example:
         >>> import jax.numpy as jnp, jaxperm
@@ -135,7 +137,7 @@ def set_loss(
         temperature: in the units of the costs, broadcast against the batch. The number 0 runs only the Hungarian
             method, and cannot be combined with `num_sweeps`. A traced 0 gives the limit of the soft loss.
         method: "auto" is exact up to 8 × 8, where a column counts as often as `col_counts` says. A larger matrix,
-            traced counts or any of the options from `fraction` on take belief propagation. "bethe" always does, and
+            traced counts or an option of belief propagation, such as `fraction`, select that. "bethe" always does, and
             "exact" gives the true result if the smaller side is at most 26.
         row_mask: `(..., n)` booleans, True for the rows that take part. The masked rows are ignored, whatever they
             hold.
