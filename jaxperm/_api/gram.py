@@ -98,7 +98,10 @@ def gram(
 
     is_symmetric = ys is None
     pair_count = _count_pairs(left, right, is_symmetric, normalize)
-    from tqdm.auto import tqdm  # importing it looks for a notebook's widgets, and warns without them
+    if progress is False:
+        from tqdm import tqdm
+    else:
+        from tqdm.auto import tqdm  # importing it looks for a notebook's widgets, and warns without them
 
     delay = 0 if progress else _QUIET_SECONDS
     with tqdm(desc="gram", total=pair_count, unit="pair", delay=delay, disable=progress is False) as bar:
