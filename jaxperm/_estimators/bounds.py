@@ -16,7 +16,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.ndimage import map_coordinates
 
 from jaxperm._bp.converged.config import DEFAULT_TOL, Config, check_config
 from jaxperm._bp.converged.implicit_diff import converge
@@ -106,18 +105,12 @@ def _unscaled_bound(logits: Array) -> Array:
     logits = rounded(logits)
     maxima = logits.max(1)
     degrees = jnp.exp(logits - maxima[:, None]).sum(1)
-    roots = _factorial_roots(len(logits) + 1).astype(logits.dtype)
-    bound = jnp.log(map_coordinates(roots, [degrees - 1], order=1, mode="nearest")).sum()
+    ones = jnp.clip(degrees[:, None] - np.arange(len(logits), dtype=logits.dtype)[None, ::-1], 0, 1)
+    bound = _bound_of_sorted_rows(ones)
     margin = _ROUNDING * jnp.finfo(logits.dtype).eps
     rounding = (margin * jnp.abs(maxima)).sum() + margin * (bound + len(logits))
     upper: Array = bound + saturated((HEADROOM * maxima).sum() / HEADROOM) + lax.stop_gradient(rounding)
     return upper
-
-
-def _factorial_roots(count: int) -> np.ndarray:
-    """(k!)^(1/k) for k from 1 on."""
-    roots: np.ndarray = np.exp([math.lgamma(k + 1) / k for k in range(1, count + 1)])
-    return roots
 
 
 def _van_der_waerden(matrix: Array, same_block: Array) -> Array:
@@ -134,13 +127,15 @@ def _van_der_waerden(matrix: Array, same_block: Array) -> Array:
 
 
 def _bregman_soules(matrix: Array) -> Array:
-    """Brégman's bound Π_i (d_i!)^(1/d_i) for 0/1 matrices, extended by Soules to rows sorted by weight.
-
-    A row's k-th largest entry counts (k!)^(1/k) − ((k − 1)!)^(1/(k − 1)) times.
-    """
-    coefficients = np.diff(_factorial_roots(len(matrix)), prepend=0)[::-1].astype(matrix.dtype)
+    """Brégman's bound Π_i (d_i!)^(1/d_i) for 0/1 matrices, extended by Soules to rows sorted by weight."""
     order = call_per_item(jnp.argsort, lax.stop_gradient(matrix))
-    ascending = jnp.take_along_axis(matrix, order, 1)
+    return _bound_of_sorted_rows(jnp.take_along_axis(matrix, order, 1))
+
+
+def _bound_of_sorted_rows(ascending: Array) -> Array:
+    """A row's k-th largest entry counts (k!)^(1/k) − ((k − 1)!)^(1/(k − 1)) times."""
+    factorial_roots = np.exp([math.lgamma(k + 1) / k for k in range(1, len(ascending) + 1)])
+    coefficients = np.diff(factorial_roots, prepend=0)[::-1].astype(ascending.dtype)
     return jnp.log((ascending * coefficients).sum(1)).sum()
 
 
