@@ -22,7 +22,7 @@ _MAX_EDGES_SIDE_BY_SIDE = 768  # with their lines
 WIDE_ENTRIES = 2**17
 # On the CPU, jax 0.10 reduces along a leading axis twenty times as slowly once that leaves more numbers than this.
 MAX_REDUCED_WIDTH = 2**14
-_MAX_COPIED_ENTRIES = 2**20  # these 4 MB take about a millisecond to reach the host from a GPU
+_MAX_COPIED_ENTRIES = 2**20  # 4 MB in float32. It is a guess, since no copy from a GPU has been timed
 
 
 class Platform(enum.Enum):

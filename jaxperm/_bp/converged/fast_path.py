@@ -101,7 +101,7 @@ def _initialise(graph: Graph, init: AnyArray | None) -> _State:
     terms = weights
     if init is not None:
         terms = weights * jnp.exp(jnp.clip(init, -_MAX_LOG_MESSAGE, _MAX_LOG_MESSAGE))
-    elif _is_tall(graph) or (weights.ndim == 2 and weights.size >= _MEAN_FIELD_ENTRIES):
+    elif _has_mostly_spare_rows(graph) or (weights.ndim == 2 and weights.size >= _MEAN_FIELD_ENTRIES):
         terms = _mean_field_terms(graph)
     n, m, *batch = weights.shape
     return _State(
@@ -114,7 +114,7 @@ def _initialise(graph: Graph, init: AnyArray | None) -> _State:
     )
 
 
-def _is_tall(graph: Graph) -> bool:
+def _has_mostly_spare_rows(graph: Graph) -> bool:
     n, m = graph.layout.shape
     return n >= 2 * m and graph.layout.counts is None
 
@@ -127,7 +127,7 @@ def _mean_field_terms(graph: Graph) -> Array:
     """
     weights, layout = graph.weights.pairs, graph.layout
     normaliser = normalise_plainly(graph, weights, ROWS).normaliser
-    if _is_tall(graph):
+    if _has_mostly_spare_rows(graph):
         normaliser = jnp.where(graph.weights.rows > 1 / normaliser_limit(weights.dtype), graph.weights.rows, normaliser)
     messages = 1 / normaliser
     sums = layout.matvec(weights, messages, COLS)

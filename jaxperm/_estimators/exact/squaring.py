@@ -41,7 +41,8 @@ def squared(problem: Problem, optional_sides: tuple[int, ...], is_tall: Array | 
     """For a dense problem without counts."""
     n, m = problem.shape
     zero, one = forbidden(problem.from_logits), 0 if problem.from_logits else 1
-    are_rows_optional = ROWS in optional_sides if optional_sides else n > m if is_tall is None else is_tall
+    has_more_rows = n > m if is_tall is None else is_tall
+    are_rows_optional = ROWS in optional_sides if optional_sides else has_more_rows
     is_transposed = jnp.broadcast_to(are_rows_optional, problem.batch_shape)
 
     def padded(x: Array, axes: int, fill: float) -> Array:
