@@ -109,4 +109,4 @@ def over_temperature_unless(is_kept: Array, gains: Problem, temperature: Array) 
 
 def lowest_temperature(largest_gain: Array) -> Array:
     """One at which no logit overflows. Raising a temperature to this changes no digit, since it is next to 0."""
-    return largest_gain / (_MAX_LOGIT * float(jnp.finfo(largest_gain.dtype).max))
+    return largest_gain * (1 / (_MAX_LOGIT * float(jnp.finfo(largest_gain.dtype).max)))

@@ -3,6 +3,7 @@
 So each function takes `reads`: the arrays that its step closes over. The start may then hold constants.
 """
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -69,6 +70,13 @@ def any_of(flags: Array) -> Array:
 
 def count_of(flags: Array) -> Array:
     return _reduce_in_one_kernel(jnp.add, flags.astype(jnp.int32))
+
+
+def sums_in_one_kernel(terms: Tree) -> Tree:
+    """The sums along axis 0 of several arrays of one shape."""
+    zeros = jax.tree.map(lambda x: jnp.zeros_like(x, shape=()), terms)
+    sums: Tree = lax.reduce(terms, zeros, functools.partial(jax.tree.map, lax.add), (0,))
+    return sums
 
 
 def _reduce_in_one_kernel(combine: Callable[[Array, Array], Array], terms: Array) -> Array:

@@ -49,7 +49,7 @@ def _tile_beliefs(divided: Divided, num_sweeps: int, as_logs: bool) -> Edges:
     cols = _run_sweeps(scaled, divided, num_sweeps)
     rows = normalise(scaled, cols.messages, ROWS)
     logs = Edges(rows.pairs, rows.unmatched, cols.unmatched)
-    valid = is_valid(layout_of(given), jax.lax.stop_gradient(given).marked_logits())
+    valid = is_valid(layout_of(given), jax.lax.stop_gradient(given.edges))
     logs = map_arrays(lambda x: x + nan_unless(valid, x.dtype), logs)
     return map_arrays(_finite_if_allowed, logs, given.edges) if as_logs else map_arrays(jnp.exp, logs)
 
@@ -96,7 +96,8 @@ def sweeper(
     schedule = schedule_for(scaled, num_sweeps, divided.temperature)
 
     def sweep(index: Array, messages: Array) -> tuple[Array, Side, Side]:
-        new, rows, cols = _sweep(send, schedule.tile_at(index, scaled), messages, divided.floors(schedule.scale(index)))
+        scale = schedule.scale(index)
+        new, rows, cols = _sweep(send, schedule.warmed(scaled, scale), messages, divided.floors(scale))
         return schedule.next_messages(index, messages, new), rows, cols
 
     return sweep

@@ -43,16 +43,15 @@ class Schedule(NamedTuple):
         """`(batch,)` the final temperature over that of this sweep."""
         return jnp.exp(-self._log_warmth_at(index)) if self.warm_sweeps else 1.0
 
-    def tile_at(self, index: Array, tile: Problem) -> Problem:
-        """The logits at the temperature of this sweep."""
+    def warmed(self, tile: Problem, scale: Array | float) -> Problem:
+        """The logits times a sweep's scale."""
         if not self.warm_sweeps:
             return tile
-        scale = self.scale(index)
-        infinity = jnp.inf + lax.stop_gradient(scale)  # or XLA would store each test, in kernels before the loop
+        forbidden = lax.stop_gradient(scale) - jnp.inf  # or XLA would store each test, in kernels before the loop
 
         def scaled(logits: Array) -> Array:
-            is_finite = jnp.abs(logits) < infinity
-            return jnp.where(is_finite, jnp.where(is_finite, logits, 0) * scale, logits)
+            is_allowed = logits > forbidden
+            return jnp.where(is_allowed, jnp.where(is_allowed, logits, 0) * scale, logits)
 
         return tile.with_edges(map_arrays(scaled, tile.edges))
 
@@ -67,7 +66,8 @@ class Schedule(NamedTuple):
 
     def _log_warmth_at(self, index: Array) -> Array:
         cooling = jnp.minimum(self.log_warmth, math.log(_MAX_COOLING)) / self.warm_sweeps
-        return jnp.where(index < self.warm_sweeps, self.log_warmth - cooling * index, 0)
+        is_warm = (index < self.warm_sweeps).astype(cooling.dtype)
+        return is_warm * (self.log_warmth - cooling * index)
 
 
 def schedule_for(tile: Problem, num_sweeps: int, temperature: Array | None) -> Schedule:
@@ -88,9 +88,10 @@ def _damping(fraction: Array | None) -> Array | float:
 def _typical_size(tile: Problem, temperature: Array) -> Array:
     """`(batch,)` the mean absolute logit of the allowed pairs, or less for long rows. Masked lines have none."""
     layout, sizes = layout_of(tile), jnp.abs(tile.edges.pairs)
-    unit = jnp.maximum(_LEAST_UNIT / lax.stop_gradient(temperature), 1)  # as a logit
-    is_allowed = sizes < jnp.minimum(_FORBIDDING_COST * unit, LARGEST_UNCLIPPED * jnp.finfo(sizes.dtype).max)
-    total = layout.total(jnp.minimum(jnp.where(is_allowed, sizes, 0) * (1 / unit), _MAX_COUNTED_COST))
+    units_per_logit = jnp.minimum(lax.stop_gradient(temperature) * (1 / _LEAST_UNIT), 1)
+    is_fill = sizes >= LARGEST_UNCLIPPED * jnp.finfo(sizes.dtype).max
+    is_allowed = (sizes * units_per_logit < _FORBIDDING_COST) & ~is_fill
+    total = layout.total(jnp.minimum(jnp.where(is_allowed, sizes, 0) * units_per_logit, _MAX_COUNTED_COST))
     degrees = layout.sum(is_allowed.astype(sizes.dtype), ROWS)
-    mean = total / jnp.maximum(degrees.sum(0), 1) * unit
+    mean = total / jnp.maximum(degrees.sum(0), 1) / units_per_logit
     return mean * (_NEIGHBOURS / jnp.maximum(degrees.max(0), _NEIGHBOURS))

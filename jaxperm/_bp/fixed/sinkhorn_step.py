@@ -1,6 +1,6 @@
 """The start of the fixed sweeps: one step of Sinkhorn's scaling, which removes any constant along a line.
 
-Each function takes a tile in logits, with the batch last.
+Each function takes a tile from `as_logits`, with the batch last.
 """
 
 import dataclasses
@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxperm._bp.fixed.translation import LogOdds, find_translation
 from jaxperm._bp.shared.log_messages import normalise
-from jaxperm._problem.arithmetic import Split, finite_or_zero, rounded, saturated, subtract_huge
+from jaxperm._problem.arithmetic import Split, finite_or_zero, saturated, subtract_huge
 from jaxperm._problem.layouts import Layout, layout_of
 from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, present
 from jaxperm._runtime.trees import map_arrays
@@ -20,11 +20,11 @@ Shifts = tuple[Array, Array]  # (n, batch) and (m, batch): what each line, with 
 
 def after_sinkhorn_step(given: Problem) -> tuple[Problem, Shifts]:
     """The logits less each row's log-sum-exp and then each column's."""
-    layout, logits = layout_of(given), map_arrays(rounded, given.edges)
+    layout, logits = layout_of(given), given.edges
     if logits.has_slack:
         scaled, shifts = _scaled_with_slack(layout, logits, given.is_tall)
         return given.with_edges(scaled), shifts
-    plain = dataclasses.replace(given, edges=logits, fraction=None)
+    plain = dataclasses.replace(given, fraction=None)
     rows = jnp.minimum(normalise(plain, 0.0, ROWS).normaliser, jnp.finfo(logits.pairs.dtype).max / 2)
     cols = normalise(plain, -layout.broadcast(rows, ROWS), COLS).normaliser
     pairs = subtract_huge(logits.pairs, layout.broadcast(rows, ROWS), layout.broadcast(cols, COLS))

@@ -3,14 +3,16 @@
 Each tile is divided on its own, so that a large stack is read once.
 """
 
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxperm._bp.shared.log_messages import Floors
 from jaxperm._problem.arithmetic import finite_or_zero, saturated
-from jaxperm._problem.layouts import Layout, layout_of
+from jaxperm._problem.layouts import layout_of
 from jaxperm._problem.problem import COLS, Edges, Problem
 from jaxperm._problem.temperature import divide, lowest_temperature
 from jaxperm._runtime.trees import map_arrays
@@ -24,7 +26,7 @@ LARGEST_UNCLIPPED = _MAX_FILL / 8  # likewise. Even after a shift, a larger logi
 
 
 class Divided(NamedTuple):
-    logits: Problem
+    logits: Problem  # with +inf for an invalid one
     temperature: Array | None  # (batch,) that they were divided by
     max_lead: Array | float  # (batch,) the largest log-message
 
@@ -34,23 +36,19 @@ class Divided(NamedTuple):
 
 
 def as_logits(gains: Problem, temperature: Array | None) -> Divided:
-    """Fills such as `finfo.max` are clipped, and have no say in the lowest temperature.
-
-    The largest gain may be one, and so may any that is huge both in itself and beside the smallest.
-    """
+    """Fills such as `finfo.max` are clipped, and have no say in the lowest temperature."""
     if temperature is None:
-        return Divided(gains.in_logits(), None, _MAX_LEAD)
-    layout = layout_of(gains)
-    sizes = map_arrays(lambda x: jnp.abs(finite_or_zero(x)), lax.stop_gradient(gains.edges))
-    fill = _largest(layout, sizes)
-    size = _largest(layout, map_arrays(lambda x: jnp.where(x < fill, x, 0), sizes))
-    smallest = -layout.largest(-jnp.abs(lax.stop_gradient(gains.edges.pairs)))
-    size = jnp.minimum(size, jnp.maximum(_HUGE, _HUGE_RATIO * smallest))
+        return Divided(_marked(gains.in_logits()), None, _MAX_LEAD)
+    size = _size_without_fills(lax.stop_gradient(gains.edges), temperature.ndim)
     usable = jnp.maximum(temperature, lowest_temperature(size))
 
     logits = map_arrays(lambda gain: divide(gain, usable, _limit(gain)), gains.edges)
     max_lead = jnp.maximum(_LEAD_PER_LOGIT * (size / lax.stop_gradient(usable)), _MAX_LEAD)
-    return Divided(gains.with_edges(logits), usable, max_lead)
+    return Divided(_marked(gains.with_edges(logits)), usable, max_lead)
+
+
+def _marked(logits: Problem) -> Problem:
+    return logits.with_edges(logits.marked_logits())
 
 
 def times_temperature(gains: Problem, divided: Divided, value: Array, beliefs: Edges) -> Array:
@@ -74,6 +72,29 @@ def _limit(like: Array) -> float:
     return _MAX_FILL * float(jnp.finfo(like.dtype).max)
 
 
-def _largest(layout: Layout, edges: Edges) -> Array:
-    pairs = layout.largest(edges.pairs)
-    return jnp.maximum(pairs, jnp.maximum(edges.rows.max(0), edges.cols.max(0))) if edges.has_slack else pairs
+class _Sizes(NamedTuple):
+    """`(batch,)` of the finite gains."""
+
+    largest: Array
+    next_largest: Array  # the largest that differs from it
+    smallest: Array
+
+
+def _size_without_fills(gains: Edges, batch_ndim: int) -> Array:
+    """The largest gain may be a fill, and so may any that is huge both in itself and beside the smallest pair's."""
+
+    def merge(a: _Sizes, b: _Sizes) -> _Sizes:
+        outdone = lax.select(a.largest == b.largest, a.next_largest, lax.min(a.largest, b.largest))
+        next_largest = lax.max(outdone, lax.max(a.next_largest, b.next_largest))
+        return _Sizes(lax.max(a.largest, b.largest), next_largest, lax.min(a.smallest, b.smallest))
+
+    def sizes(entries: Array) -> _Sizes:
+        zero = jnp.zeros_like(entries, shape=())
+        each = _Sizes(jnp.abs(finite_or_zero(entries)), jnp.zeros_like(entries), jnp.abs(entries))
+        axes = range(entries.ndim - batch_ndim)
+        found: _Sizes = lax.reduce(each, _Sizes(zero, zero, zero + jnp.inf), merge, axes)
+        return found
+
+    pairs, *lines = map(sizes, jax.tree.leaves(gains))
+    size = functools.reduce(merge, lines, pairs).next_largest
+    return jnp.minimum(size, jnp.maximum(_HUGE, _HUGE_RATIO * pairs.smallest))

@@ -109,9 +109,9 @@ def _newton_step(n: int, z: Array, copies: Array, zero: Array, t: Array) -> Arra
     Both are close to exponentials in t, so the step is on their logarithms.
     """
     is_above = z > t
-    odds = jnp.exp(jnp.where(is_above, t - z, z - t))
-    shares = copies * odds / (1 + odds)
-    slopes = shares / (1 + odds)
+    chances = lax.logistic(jnp.where(is_above, t - z, z - t))  # at most ½
+    shares = copies * chances
+    slopes = shares * (1 - chances)
     below = [jnp.where(is_above, 0, x) for x in (shares, slopes)]
     above = [jnp.where(is_above, x, 0) for x in (shares, slopes, copies)]
     added, added_slope, lacking, lacking_slope, count = jnp.stack(below + above).sum(1)

@@ -19,12 +19,12 @@ from jaxperm._bp.shared.log_messages import Received, send_without_derivative
 from jaxperm._bp.shared.messages import unmatched_power
 from jaxperm._problem.arithmetic import HEADROOM, finite_or_zero, saturated
 from jaxperm._problem.layouts import layout_of
-from jaxperm._problem.problem import COLS, ROWS, SIDES, Edges, Problem, nan_unless, per_matrix
+from jaxperm._problem.problem import COLS, ROWS, Edges, Problem, nan_unless, per_matrix
 from jaxperm._runtime.batching import with_vmap_as_stack
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.custom_jvp import dense_tangent, with_custom_jvp
 from jaxperm._runtime.differentiable_tiles import in_differentiable_tiles
-from jaxperm._runtime.loops import repeat, varying_like
+from jaxperm._runtime.loops import repeat, sums_in_one_kernel, varying_like
 from jaxperm._runtime.trees import map_arrays
 
 _Inputs = tuple[Problem, Array | None]  # logits; or gains, and each matrix's temperature
@@ -110,23 +110,32 @@ def _tile_values(divided: Divided, num_sweeps: int) -> tuple[Values, Edges]:
     return Values(value, tile.edges, scaled_value), map_arrays(lambda x: jnp.where(exists, x, 0) + zero_or_nan, beliefs)
 
 
+class _Tally(NamedTuple):
+    """`(batch,)` numbers of one side's lines."""
+
+    stuck: Array  # that have no choice
+    invalid: Array
+    required: Array  # that need a partner
+    available: Array  # that can be one
+
+
 def _check_lines(tile: Problem) -> tuple[Array, Array]:
     """`(batch,)` whether a matching may exist, and whether all entries are valid. It takes no loop.
 
     No matching exists if a line has no choice, or if more lines need a partner than the other side has to offer.
     """
-    layout, logits = layout_of(tile), tile.marked_logits()
+    layout, logits = layout_of(tile), tile.edges
 
-    def count(side: int) -> Array:
-        """The lines that have no choice, are invalid, need a partner, and can be one."""
+    def tally(side: int) -> _Tally:
         best_pair, unmatched = layout.max(logits.pairs, side), logits.unmatched(side)
         is_required = jnp.ones_like(best_pair, bool) if unmatched is None else unmatched == -jnp.inf
         best = best_pair if unmatched is None else jnp.maximum(best_pair, unmatched)
-        flags = [best == -jnp.inf, best == jnp.inf, is_required, best_pair > -jnp.inf]
-        return jnp.stack([layout.all_lines(x.astype(jnp.int32), side) for x in flags]).sum(1)
+        flags = _Tally(best == -jnp.inf, best == jnp.inf, is_required, best_pair > -jnp.inf)
+        return sums_in_one_kernel(map_arrays(lambda x: layout.all_lines(x.astype(jnp.int32), side), flags))
 
-    stuck, invalid, required, available = jnp.stack([count(side) for side in SIDES], 1)
-    return (stuck == 0).all(0) & (required <= available[::-1]).all(0), (invalid == 0).all(0)
+    rows, cols = tally(ROWS), tally(COLS)
+    has_enough = (rows.required <= cols.available) & (cols.required <= rows.available)
+    return has_enough & (rows.stuck == 0) & (cols.stuck == 0), (rows.invalid == 0) & (cols.invalid == 0)
 
 
 def _dual_value(tile: Problem, rows: Received, cols: Received) -> Array:

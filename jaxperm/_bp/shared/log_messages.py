@@ -82,7 +82,7 @@ def normalise(tile: Problem, messages: Array | float, side: int) -> LogBeliefs:
     terms = tile.edges.pairs + messages
     scale = line_max(layout, *lax.stop_gradient((terms, tile.edges.unmatched(side))), side)
     terms -= layout.broadcast(scale, side)
-    _, normaliser, unmatched = _find_normaliser(tile, layout.sum(jnp.exp(terms), side), scale, side)
+    normaliser, unmatched = _find_normaliser(tile, layout.sum(jnp.exp(terms), side), scale, side)
     return LogBeliefs(terms - layout.broadcast(normaliser, side), scale + normaliser, unmatched)
 
 
@@ -117,13 +117,16 @@ def _receive(tile: Problem, messages: Array, side: int, floors: Floors) -> tuple
     # From here on, logarithms over lines are relative to the scale.
     own = tile.edges.unmatched(side)
     scale = lax.stop_gradient(finite_or_zero(first if own is None else jnp.maximum(first, own)))
+    log_leader = jnp.where(first > second, first - scale, -jnp.inf)
     log_runner_up = jnp.maximum(second - scale, jnp.finfo(scale.dtype).min)
-    leader, runner_up = jnp.exp(jnp.stack([jnp.where(first > second, first - scale, -jnp.inf), log_runner_up]))
-    total, normaliser, unmatched = _find_normaliser(tile, leader + rest_sum * runner_up, scale, side)
+    sums = jnp.exp(log_leader) + rest_sum * jnp.exp(log_runner_up)
+    normaliser, unmatched = _find_normaliser(tile, sums, scale, side)
 
+    # The beliefs are not quotients of the exponentials above, because a second use would give each its own kernel.
+    log_leader, log_runner_up = log_leader - normaliser, log_runner_up - normaliser
     log_unmatched = scale - jnp.inf if unmatched is None else unmatched
-    complement = _leader_complement(rest_sum, log_runner_up - normaliser, unmatched, floors)
-    line = _Line(runner_up / total, leader / total, log_unmatched, *complement)
+    complement = _leader_complement(rest_sum, log_runner_up, unmatched, floors)
+    line = _Line(jnp.exp(log_runner_up), jnp.exp(log_leader), log_unmatched, *complement)
     pairs = (terms - layout.broadcast(scale, side)) - layout.broadcast(normaliser, side)
     return Received(rest, line, scale + normaliser, unmatched), pairs
 
@@ -137,7 +140,7 @@ def _leader_complement(
         scale, runner_up, unmatched = log_runner_up, jnp.ones_like(rest_sum), jnp.zeros_like(rest_sum)
     else:
         scale = lax.stop_gradient(jnp.maximum(log_runner_up, log_unmatched))
-        runner_up, unmatched = jnp.exp(jnp.stack([log_runner_up, log_unmatched]) - scale)
+        runner_up, unmatched = jnp.exp(log_runner_up - scale), jnp.exp(log_unmatched - scale)
         is_forced &= log_unmatched == -jnp.inf
     total = jnp.maximum(rest_sum * runner_up + unmatched, 0.5)
     floor = lax.stop_gradient(jnp.where(is_forced, floors.forced, floors.least))
@@ -203,14 +206,13 @@ def _send_jvp(
     return (outgoing, beliefs), change
 
 
-def _find_normaliser(tile: Problem, sums: Array, scale: Array, side: int) -> tuple[Array, Array, Array | None]:
-    """R over exp(scale), its logarithm, and the log-belief in staying unmatched. The `sums` are on that scale too."""
+def _find_normaliser(tile: Problem, sums: Array, scale: Array, side: int) -> tuple[Array, Array | None]:
+    """log R − scale, and the log-belief in staying unmatched. The `sums` are over exp(scale)."""
     logits = tile.edges.unmatched(side)
     if logits is None:
-        total = jnp.where(sums > 0, sums, 1)
-        return total, jnp.log(total), None
+        return jnp.log(jnp.where(sums > 0, sums, 1)), None
     is_possible = logits > -jnp.inf
     sums = jnp.where((sums > 0) | is_possible, sums, 1)  # a line without any choice
-    total = find_normaliser(sums, jnp.exp(logits - scale), tile.fraction)
-    share = jnp.where(is_possible, logits - scale - jnp.log(total), 0)  # -inf would make the power's derivative NaN
-    return total, jnp.log(total), jnp.where(is_possible, unmatched_power(tile.fraction) * share, -jnp.inf)
+    normaliser = jnp.log(find_normaliser(sums, jnp.exp(logits - scale), tile.fraction))
+    share = jnp.where(is_possible, logits - scale - normaliser, 0)  # -inf would make the power's derivative NaN
+    return normaliser, jnp.where(is_possible, unmatched_power(tile.fraction) * share, -jnp.inf)
