@@ -84,9 +84,9 @@ def _size_without_fills(gains: Edges, batch_ndim: int) -> Array:
     """The largest gain may be a fill, and so may any that is huge both in itself and beside the smallest pair's."""
 
     def merge(a: _Sizes, b: _Sizes) -> _Sizes:
-        outdone = lax.select(a.largest == b.largest, a.next_largest, lax.min(a.largest, b.largest))
-        next_largest = lax.max(outdone, lax.max(a.next_largest, b.next_largest))
-        return _Sizes(lax.max(a.largest, b.largest), next_largest, lax.min(a.smallest, b.smallest))
+        outdone = jnp.where(a.largest == b.largest, 0, jnp.minimum(a.largest, b.largest))
+        next_largest = jnp.maximum(outdone, jnp.maximum(a.next_largest, b.next_largest))
+        return _Sizes(jnp.maximum(a.largest, b.largest), next_largest, jnp.minimum(a.smallest, b.smallest))
 
     def sizes(entries: Array) -> _Sizes:
         zero = jnp.zeros_like(entries, shape=())
