@@ -15,6 +15,7 @@ from jaxperm._problem.arithmetic import finite_or_zero, saturated
 from jaxperm._problem.layouts import layout_of
 from jaxperm._problem.problem import COLS, Edges, Problem
 from jaxperm._problem.temperature import divide, lowest_temperature
+from jaxperm._runtime.loops import reduce_together
 from jaxperm._runtime.trees import map_arrays
 
 # A forced pair must push its rivals away. Larger messages would round off the digits of the logits that they meet.
@@ -75,9 +76,9 @@ def _limit(like: Array) -> float:
 class _Sizes(NamedTuple):
     """`(batch,)` of the finite gains."""
 
-    largest: Array
-    next_largest: Array  # the largest that differs from it
-    smallest: Array
+    largest: Array | float
+    next_largest: Array | float  # the largest that differs from it
+    smallest: Array | float
 
 
 def _size_without_fills(gains: Edges, batch_ndim: int) -> Array:
@@ -89,11 +90,8 @@ def _size_without_fills(gains: Edges, batch_ndim: int) -> Array:
         return _Sizes(jnp.maximum(a.largest, b.largest), next_largest, jnp.minimum(a.smallest, b.smallest))
 
     def sizes(entries: Array) -> _Sizes:
-        zero = jnp.zeros_like(entries, shape=())
-        each = _Sizes(jnp.abs(finite_or_zero(entries)), jnp.zeros_like(entries), jnp.abs(entries))
-        axes = range(entries.ndim - batch_ndim)
-        found: _Sizes = lax.reduce(each, _Sizes(zero, zero, zero + jnp.inf), merge, axes)
-        return found
+        each = _Sizes(jnp.abs(finite_or_zero(entries)), 0, jnp.abs(entries))
+        return reduce_together(merge, each, _Sizes(0, 0, jnp.inf), range(entries.ndim - batch_ndim))
 
     pairs, *lines = map(sizes, jax.tree.leaves(gains))
     size = functools.reduce(merge, lines, pairs).next_largest

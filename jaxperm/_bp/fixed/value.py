@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxperm._bp.fixed.beliefs import beliefs_after, sweeper
 from jaxperm._bp.fixed.sinkhorn_step import after_sinkhorn_step
@@ -24,7 +24,7 @@ from jaxperm._runtime.batching import with_vmap_as_stack
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.custom_jvp import dense_tangent, with_custom_jvp
 from jaxperm._runtime.differentiable_tiles import in_differentiable_tiles
-from jaxperm._runtime.loops import repeat, sums_in_one_kernel, varying_like
+from jaxperm._runtime.loops import reduce_together, repeat, varying_like
 from jaxperm._runtime.trees import map_arrays
 
 _Inputs = tuple[Problem, Array | None]  # logits; or gains, and each matrix's temperature
@@ -131,7 +131,8 @@ def _check_lines(tile: Problem) -> tuple[Array, Array]:
         is_required = jnp.ones_like(best_pair, bool) if unmatched is None else unmatched == -jnp.inf
         best = best_pair if unmatched is None else jnp.maximum(best_pair, unmatched)
         flags = _Tally(best == -jnp.inf, best == jnp.inf, is_required, best_pair > -jnp.inf)
-        return sums_in_one_kernel(map_arrays(lambda x: layout.all_lines(x.astype(jnp.int32), side), flags))
+        counts = map_arrays(lambda x: layout.all_lines(x.astype(jnp.int32), side), flags)
+        return reduce_together(functools.partial(map_arrays, lax.add), counts, jax.tree.map(lambda _: 0, flags), [0])
 
     rows, cols = tally(ROWS), tally(COLS)
     has_enough = (rows.required <= cols.available) & (cols.required <= rows.available)
