@@ -18,7 +18,8 @@ from jax import Array, lax
 
 from jaxperm._problem.arithmetic import add_up, finite_or_zero, matmul, subtract_compensated
 from jaxperm._problem.problem import COLS, ROWS, Edges, Pattern, Problem
-from jaxperm._runtime.platforms import MAX_SIDE_BY_SIDE
+from jaxperm._runtime.platforms import MAX_SIDE_BY_SIDE, Platform, by_platform
+from jaxperm._runtime.reductions import reduce_as_complex, reduce_together
 
 Operands = TypeVarTuple("Operands")
 
@@ -185,17 +186,20 @@ class Dense(Layout):
         return top + rest, rest
 
     def two_largest(self, terms: Array, side: int) -> tuple[Array, Array]:
-        """In one pass where possible, which makes 16 sweeps on 10 × 10 matrices 1.3 times as fast."""
-        if not _is_unrolled(terms, side):
-            return super().two_largest(terms, side)
+        """In one pass where possible, which makes 16 sweeps on 10 × 10 matrices 1.3 times as fast on the CPU."""
 
         def merge(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
             return lax.max(a[0], b[0]), lax.max(lax.min(a[0], b[0]), lax.max(a[1], b[1]))
 
-        has_copies = self.all_copies(jnp.ones_like(terms)) > 1 if side == ROWS else False
-        least = jnp.full_like(terms, -jnp.inf, shape=())
-        first, second = lax.reduce((terms, jnp.where(has_copies, terms, -jnp.inf)), (least, least), merge, (1 - side,))
-        return first, second
+        def on(platform: Platform) -> tuple[Array, Array]:
+            if platform.on_cpu and not _is_unrolled(terms, side):
+                return Layout.two_largest(self, terms, side)
+            has_copies = self.all_copies(jnp.ones_like(terms)) > 1 if side == ROWS else False
+            operands = terms, jnp.where(has_copies, terms, -jnp.inf)
+            reduce = reduce_together if platform.on_cpu else reduce_as_complex
+            return reduce(merge, operands, (-np.inf, -np.inf), [1 - side])
+
+        return by_platform(on)
 
     def sum_log_complements(self, chances: Array) -> Array:
         """With one logarithm for several rows, which makes `uniform:100` 1.4 times as fast."""

@@ -3,7 +3,7 @@
 So each function takes `reads`: the arrays that its step closes over. The start may then hold constants.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
@@ -69,16 +69,6 @@ def any_of(flags: Array) -> Array:
 
 def count_of(flags: Array) -> Array:
     return _reduce_in_one_kernel(jnp.add, flags.astype(jnp.int32))
-
-
-def reduce_together(merge: Callable[[Tree, Tree], Tree], terms: Tree, starts: Tree, axes: Sequence[int]) -> Tree:
-    """`lax.reduce`, which is one kernel. The terms broadcast against the first of them, and the starts are numbers."""
-    first = jax.tree.leaves(terms)[0]
-    # Under `vmap` over an explicit mesh axis, XLA would gather all terms if one of them were constant.
-    terms = jax.tree.map(lambda x: jnp.where(True, x, first), terms)
-    starts = jax.tree.map(lambda x: jnp.full_like(first, x, shape=()), starts)
-    reduced: Tree = lax.reduce(terms, starts, merge, axes)
-    return reduced
 
 
 def _reduce_in_one_kernel(combine: Callable[[Array, Array], Array], terms: Array) -> Array:

@@ -24,6 +24,7 @@ CALLS = {
     "log_marginals": (lambda x: jaxperm.log_marginals(x, **LOGITS, **SLACK).pairs, (500, 16, 16), 600),
     "small log_marginals": (lambda x: jaxperm.log_marginals(x, **LOGITS, **SLACK).pairs, (32, 7, 8), 300),
     "set_loss": (lambda x: jaxperm.set_loss(x, 0.1, unmatched_rows=0.0), (32, 50, 10), 355),
+    "fixed sweeps": (lambda x: jaxperm.set_loss(x, 0.1, num_sweeps=16), (200, 24, 24), 80),
     "small matching_loss": (lambda x: jaxperm.matching_loss(x, np.arange(8)), (32, 8, 8), 160),
     "exact": (lambda x: jaxperm.log_permanent_exact(x, **LOGITS), (8, 12, 12), 110),
     "sampled": (lambda x: jaxperm.log_permanent_sampled(KEY, x, 256, **LOGITS).log_permanent, (64, 64), 480),

@@ -109,6 +109,12 @@ def test_tiles_of_sparse_matrices_leave_room_for_their_lines(function):
 
 
 @pytest.mark.cuda
+def test_unrolled_sweeps_transpose_nothing_on_a_t4():
+    layer = jax.grad(lambda x: (jaxperm.marginals(x, from_logits=True, num_sweeps=2) ** 2).sum())
+    assert "input_transpose_fusion" not in compile_for_t4(layer, (1024, 12, 12)).as_text()
+
+
+@pytest.mark.cuda
 @pytest.mark.parametrize("options", [{"unmatched_rows": 0.0, "unmatched_cols": 0.0}, {"col_counts": 3}])
 def test_unmatched_lines_add_few_kernels_to_a_layer_on_a_t4(options):
     """A sort along a leading axis would set the lines' layout against the pairs', and add a transpose to each step."""

@@ -86,6 +86,26 @@ def test_its_one_pass_sweep_gives_the_layers_beliefs(options, rng):
     assert_allclose(gradient, jaxperm.marginals(logits, method="bethe", **options), atol=1e-4)
 
 
+@pytest.mark.parametrize("options", [{}, {"unmatched_rows": 0.0}, {"col_counts": [2, 1, 3, 1]}], ids=str)
+def test_its_sweeps_have_the_cpus_first_and_second_derivatives(options, monkeypatch, rng):
+    logits = np.float32(np.round(2 * rng.normal(size=(5, 7, 4))))  # with ties
+    logits[0, 0, 1:] = -np.inf
+    direction = np.float32(rng.normal(size=logits.shape))
+
+    def loss(x):
+        return (jaxperm.marginals(x, from_logits=True, num_sweeps=2, **options) ** 2).sum()
+
+    def derivatives():
+        jax.clear_caches()
+        return jax.jit(lambda x: jax.jvp(jax.grad(loss), (x,), (direction,)))(logits)
+
+    got = derivatives()
+    monkeypatch.setattr(lax, "platform_dependent", lambda *args, cpu, **_: cpu(*args))
+    expected = derivatives()
+    jax.clear_caches()
+    assert_allclose(got, expected, atol=1e-4, equal_nan=False)
+
+
 def test_a_peaked_stack_makes_the_host_wait_few_times_and_finished_matrices_stop(monkeypatch):
     widths, while_loop = [], lax.while_loop
 

@@ -15,7 +15,7 @@ from jaxperm._problem.arithmetic import finite_or_zero, saturated
 from jaxperm._problem.layouts import layout_of
 from jaxperm._problem.problem import COLS, Edges, Problem
 from jaxperm._problem.temperature import divide, lowest_temperature
-from jaxperm._runtime.loops import reduce_together
+from jaxperm._runtime.reductions import reduce_together
 from jaxperm._runtime.trees import map_arrays
 
 # A forced pair must push its rivals away. Larger messages would round off the digits of the logits that they meet.

@@ -24,7 +24,8 @@ from jaxperm._runtime.batching import with_vmap_as_stack
 from jaxperm._runtime.compilation import compiled
 from jaxperm._runtime.custom_jvp import dense_tangent, with_custom_jvp
 from jaxperm._runtime.differentiable_tiles import in_differentiable_tiles
-from jaxperm._runtime.loops import reduce_together, repeat, varying_like
+from jaxperm._runtime.loops import repeat, varying_like
+from jaxperm._runtime.reductions import reduce_together
 from jaxperm._runtime.trees import map_arrays
 
 _Inputs = tuple[Problem, Array | None]  # logits; or gains, and each matrix's temperature
