@@ -132,9 +132,9 @@ def marginals(
 
     Args:
         weights: `(..., n, m)` non-negative matrices, or a `Sparse`, BCOO or SciPy matrix. Leading axes are a batch.
-        method: "auto" is exact up to 8 × 8, where a column counts as often as `col_counts` says. A larger matrix,
-            traced counts or an option of belief propagation, such as `fraction`, select that. "bethe" always does, and
-            "exact" gives the true result if the smaller side is at most 26.
+        method: "auto" is exact up to 8 × 8, where a column counts as often as `col_counts` says. It uses belief
+            propagation for a larger matrix, for traced counts, or if you set an option such as `fraction`. "bethe"
+            always uses belief propagation, and "exact" gives the true result if the smaller side is at most 26.
         from_logits: whether `weights` and both `unmatched_*` are logarithms; -inf then forbids a pair.
         row_mask: `(..., n)` booleans, True for the rows that take part. The masked rows are ignored, whatever they
             hold.
@@ -198,9 +198,9 @@ def log_marginals(
 
     Args:
         weights: `(..., n, m)` non-negative matrices, or a `Sparse`, BCOO or SciPy matrix. Leading axes are a batch.
-        method: "auto" is exact up to 8 × 8, where a column counts as often as `col_counts` says. A larger matrix,
-            traced counts or an option of belief propagation, such as `fraction`, select that. "bethe" always does, and
-            "exact" gives the true result if the smaller side is at most 26.
+        method: "auto" is exact up to 8 × 8, where a column counts as often as `col_counts` says. It uses belief
+            propagation for a larger matrix, for traced counts, or if you set an option such as `fraction`. "bethe"
+            always uses belief propagation, and "exact" gives the true result if the smaller side is at most 26.
         from_logits: whether `weights` and both `unmatched_*` are logarithms; -inf then forbids a pair.
         row_mask: `(..., n)` booleans, True for the rows that take part. The masked rows are ignored, whatever they
             hold.

@@ -56,9 +56,9 @@ def matching_loss(
         logits: `(..., n, m)`, or a `Sparse`, BCOO or SciPy matrix; -inf forbids a pair. Leading axes are a batch.
         assignment: `(..., n)` integers: row i's column, or -1 for a row that may stay unmatched. Masked rows are
             ignored. Its leading axes broadcast against the batch.
-        method: "auto" is exact up to 8 × 8, where a column counts as often as `col_counts` says. A larger matrix,
-            traced counts or an option of belief propagation, such as `fraction`, select that. "bethe" always does, and
-            "exact" gives the true result if the smaller side is at most 26.
+        method: "auto" is exact up to 8 × 8, where a column counts as often as `col_counts` says. It uses belief
+            propagation for a larger matrix, for traced counts, or if you set an option such as `fraction`. "bethe"
+            always uses belief propagation, and "exact" gives the true result if the smaller side is at most 26.
         row_mask: `(..., n)` booleans, True for the rows that take part. The masked rows are ignored, whatever they
             hold.
         col_mask: `(..., m)` booleans, True for the columns that take part.
@@ -136,9 +136,9 @@ def set_loss(
             +inf, or if a sparse matrix does not list it.
         temperature: in the units of the costs, broadcast against the batch. The number 0 runs only the Hungarian
             method, and cannot be combined with `num_sweeps`. A traced 0 gives the limit of the soft loss.
-        method: "auto" is exact up to 8 × 8, where a column counts as often as `col_counts` says. A larger matrix,
-            traced counts or an option of belief propagation, such as `fraction`, select that. "bethe" always does, and
-            "exact" gives the true result if the smaller side is at most 26.
+        method: "auto" is exact up to 8 × 8, where a column counts as often as `col_counts` says. It uses belief
+            propagation for a larger matrix, for traced counts, or if you set an option such as `fraction`. "bethe"
+            always uses belief propagation, and "exact" gives the true result if the smaller side is at most 26.
         row_mask: `(..., n)` booleans, True for the rows that take part. The masked rows are ignored, whatever they
             hold.
         col_mask: `(..., m)` booleans, True for the columns that take part.
