@@ -14,7 +14,7 @@ from scipy.linalg import block_diag
 import jaxperm
 from benchmarks.known import board, borchardt
 from jaxperm import Sparse
-from jaxperm._estimators.estimate import frontier, replicates
+from jaxperm._estimators.estimate import dispatch, frontier, replicates
 from jaxperm._runtime.settings import with_default_settings
 from tests import reference
 
@@ -113,6 +113,23 @@ def test_a_dense_matrix_goes_to_the_method_that_suits_it(monkeypatch, rng):
     assert jaxperm.estimate(KEY, permutations).standard_error < 0.05 and not runs
     band = np.tri(n, k=5) - np.tri(n, k=-6)
     assert jaxperm.estimate(KEY, band).standard_error == 0 and runs
+
+
+def test_a_large_sum_of_permutations_goes_to_the_filter_however_poor_its_pilot(rng):
+    """The sum over states has an error of about 1 here."""
+    n = 400
+    permutations = sum(rng.random() * np.eye(n)[rng.permutation(n)] for _ in range(14))
+    assert jaxperm.estimate(KEY, permutations, 2048).standard_error < 0.25
+
+
+def test_a_failed_estimate_keeps_its_value_where_that_is_above_the_lower_bound(patch):
+    logits, truth = borchardt(40)
+    patch(dispatch, "MIN_EFFECTIVE_SAMPLES", np.inf)
+    patch(dispatch, "_MAX_NATS", 0)
+    with pytest.warns(jaxperm.ConvergenceWarning, match="Raise width"):
+        result = estimate(KEY, logits, 64)
+    assert result.standard_error == np.inf
+    assert_allclose(result.log_permanent, truth, atol=0.05)
 
 
 def test_checkpoint_segments_give_the_same_result(patch, rng):

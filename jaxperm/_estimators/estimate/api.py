@@ -41,7 +41,7 @@ class Estimate(NamedTuple):
     Attributes:
         log_permanent: `(...,)` the logarithm of an unbiased estimate of the permanent.
         standard_error: `(...,)` the standard error of that logarithm. It is 0 where the result is exact. It is inf
-            where the estimate failed, and the other fields then hold a rough result of belief propagation.
+            where the estimate failed, and the other fields then hold rough results. The value is usually too low.
         marginals: `(..., n, m)` the probability that row i is matched to column j; `(..., e)` for a `Sparse` or BCOO.
     """
 
@@ -69,12 +69,16 @@ def _estimate(key: Array, arguments: Arguments, width: int) -> Estimate:
 
 @functools.partial(compiled, static_argnums=0)
 def _estimate_stack(estimator: Estimator, key: Array, guide: Guide) -> RandomEstimate:
-    """Where the estimate fails, the guide's beliefs stand in for it, with minus their Bethe free energy."""
+    """Where the estimate fails, the guide's beliefs stand in for the marginals.
+
+    Minus their Bethe free energy is a lower bound. The failed value is unbiased, so it exceeds the truth by k nats with
+    a probability of at most exp(−k). The larger of the two is therefore nearly always the better.
+    """
 
     def estimate_or_bethe(key: Array, scaled: Problem, beliefs: Edges) -> RandomEstimate:
         result = estimate_one(key, scaled, beliefs, estimator.width)
         logits = map_arrays(lambda logit, belief: jnp.where(belief > 0, logit, 0), scaled.edges, beliefs)
-        value = scaled.dot(beliefs, logits) + bethe_entropy(scaled, beliefs)
+        value = jnp.fmax(scaled.dot(beliefs, logits) + bethe_entropy(scaled, beliefs), result.log_value)
         return select(result.standard_error == jnp.inf, RandomEstimate(value, result.standard_error, beliefs), result)
 
     return estimate_each(estimate_or_bethe, key, guide, TAPE_BYTES)
@@ -153,5 +157,5 @@ def _warn_of_failures(result: Estimate) -> None:
         warn(
             f"estimate failed on {failed.sum()} of {failed.size} matrices{first_of(failed)}: at least half of its runs "
             "found no matching, or it had too few effective samples. The standard error of those matrices is inf, and "
-            "their other fields hold a rough result of belief propagation. Raise width."
+            "their other fields hold rough results. Raise width."
         )

@@ -1,9 +1,9 @@
 """The choice between the particle filter and the frontier sum, for one large matrix.
 
-An edge list always goes to the frontier sum, as does a dense matrix with very few likely pairs. Another gets a pilot
-run of the particle filter, which tells that method's variance. The order of the rows tells how many states the frontier
-sum would need. That sum takes several times as long as the filter, so it is chosen if nearly all its states fit, or
-else only if the filter does badly.
+An edge list always goes to the frontier sum. A dense matrix gets a pilot run of the particle filter, which tells that
+method's variance, unless it has very few likely pairs. The order of the rows tells how many states the frontier sum
+would need. That sum takes several times as long as the filter, so it is chosen if nearly all its states fit, or else
+only if the filter does badly and the states are not hopelessly many.
 
 The filter also serves if there are counts or too many likely pairs, and where the frontier sum turns out to fail, or
 to be far less accurate than the pilot promises.
@@ -38,6 +38,11 @@ _MAX_EFFORT = 4
 # of permutations, bands, points in a plane and Gaussian logits, from n = 32 to 160.
 _STATES_PER_WIDTH = 0.5
 _NATS_PER_VARIANCE = 0.25
+# On a large matrix V is huge, or the pilot cannot tell it. The last factor is then limited to the larger of these nats.
+# Beyond them the filter was up to 200 times cheaper on sums of permutations, from n = 200 to 800. Boards and points in
+# a plane, whose frontier grows as √n, stay well within them.
+_MAX_NATS = 45
+_MAX_NATS_PER_LINE = 0.1
 
 
 class _Progress(NamedTuple):
@@ -55,6 +60,7 @@ def estimate_one(key: Array, scaled: Problem, beliefs: Edges, width: int) -> Ran
     particles = min(_PARTICLES, most_particles(scaled))
     pair_count = (beliefs.pairs > MIN_BELIEF).sum()
     max_pairs = min(n * m, _MAX_PAIRS_PER_LINE * (n + m))
+    max_nats = max(_MAX_NATS, _MAX_NATS_PER_LINE * min(n, m))
     least_filters = math.ceil(max(_SAMPLES_PER_STATE * width, _MIN_SAMPLES) / particles)
     sampling_key, frontier_key = jax.random.split(key)
     reads = (scaled, beliefs, jax.random.key_data(key))
@@ -68,8 +74,8 @@ def estimate_one(key: Array, scaled: Problem, beliefs: Edges, width: int) -> Ran
             return main_sample
 
         def by_frontier_sum(otherwise: _Progress) -> _Progress:
-            max_log_states = math.log(_STATES_PER_WIDTH * width) + _NATS_PER_VARIANCE * particles * error**2
-            effort = Effort(width, max_log_states=max_log_states)
+            nats = jnp.minimum(_NATS_PER_VARIANCE * particles * error**2, max_nats)
+            effort = Effort(width, max_log_states=math.log(_STATES_PER_WIDTH * width) + nats)
             estimate = dense_frontier_sum(frontier_key, scaled, beliefs, effort, max_pairs)
             is_good = estimate.standard_error < 2 * error / jnp.sqrt(filters)
             return _Progress(otherwise.stage + is_good, otherwise.filters, estimate)
@@ -84,7 +90,7 @@ def estimate_one(key: Array, scaled: Problem, beliefs: Edges, width: int) -> Ran
         if_last = sample._replace(standard_error=jnp.where(is_trusted, sample.standard_error, jnp.inf))
         return only_if(last.stage == 0, after_pilot, _Progress(jnp.int32(2), last.filters, if_last), reads=reads)
 
-    # A pilot of no filters has an error of inf, which leads to the frontier sum.
+    # A pilot of no filters has an error of inf, which favours the frontier sum as much as possible.
     needs_pilot = (pair_count > _FEW_PAIRS_PER_LINE * (n + m)) | (scaled.counts is not None)
     zero = jnp.zeros((), beliefs.pairs.dtype)
     start = _Progress(jnp.int32(0), needs_pilot.astype(jnp.int32), RandomEstimate(zero, zero, beliefs))
