@@ -59,6 +59,10 @@ class Layout(abc.ABC):
     def index(self, like: Array, side: int) -> Array:
         """The row or column of each pair."""
 
+    def batch_shape(self, pairs: Array) -> tuple[int, ...]:
+        """`(batch,)`, or `()` for a single matrix."""
+        return pairs.shape[1:]
+
     def largest(self, terms: Array) -> Array:
         """`(batch,)` over all pairs of each matrix."""
         return terms.max(0)
@@ -158,6 +162,9 @@ class Dense(Layout):
 
     def index(self, like: Array, side: int) -> Array:
         return lax.broadcasted_iota(jnp.int32, like.shape, side)
+
+    def batch_shape(self, pairs: Array) -> tuple[int, ...]:
+        return pairs.shape[2:]
 
     def largest(self, terms: Array) -> Array:
         return terms.max((0, 1))

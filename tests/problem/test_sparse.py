@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxperm
 from jaxperm import Matching, Sparse
+from jaxperm._bp.converged import fast_path
 from jaxperm._problem import layouts
 from tests import reference
 
@@ -55,6 +56,20 @@ def test_every_family_with_traced_indices_under_vmap(options):
     assert_allclose(solution.log_permanent[kept], dense.log_permanent[kept], 1e-6, 5e-4)
     assert share_that_agrees(solution.marginals[kept], read(dense.marginals)[kept], 2e-3) > 0.97
     assert 3 * run(matrix, solution.messages).iterations.sum() < solution.iterations.sum()
+
+
+@pytest.mark.parametrize("options", [{}, {"fraction": 0.8, "unmatched_rows": -1.0, "unmatched_cols": 0.0}], ids=str)
+def test_the_fast_path_agrees_with_the_solver_on_every_family(options, patch):
+    """Also with a `tol` that is too loose to prove that a matching exists."""
+    matrix, _ = listed(reference.every_family(4, 12))
+    fast, loose = solve(matrix, **options), solve(matrix, tol=1.0, **options)
+    patch(fast_path, "applies_to", lambda problem: False)
+    slow = solve(matrix, **options)
+    kept = reference.ordinary(slow.log_permanent)
+    assert fast.iterations.min(where=kept, initial=8) < 8 <= slow.iterations.min(where=kept, initial=8)
+    assert_allclose(fast.log_permanent[kept], slow.log_permanent[kept], rtol=1e-6, atol=1e-3)
+    assert share_that_agrees(fast.marginals[kept], slow.marginals[kept], 2e-3) > 0.97
+    assert_array_equal(np.isinf(loose.log_permanent), np.isinf(slow.log_permanent))
 
 
 def test_gradients_through_the_marginals_are_the_dense_ones(rng):

@@ -1,4 +1,4 @@
-"""The fast path for dense matrices: plain sweeps on the weights, while they are accurate and gain fast.
+"""The fast path: plain sweeps on the weights, while they are accurate and gain fast.
 
 It has no preconditioning, no absorption and no acceleration, and is all that a well-mixed matrix needs. Any other is
 left `PENDING`, and `solver.py` goes on from the normalisers that it reached here.
@@ -9,7 +9,7 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxperm._bp.converged import free_energy, residuals, stopping
 from jaxperm._bp.converged.config import Config
@@ -26,12 +26,13 @@ from jaxperm._bp.shared.messages import (
 )
 from jaxperm._problem.arithmetic import rounded, saturated
 from jaxperm._problem.arrays import AnyArray
-from jaxperm._problem.layouts import layout_of, line_max
+from jaxperm._problem.layouts import Dense, layout_of, line_max
 from jaxperm._problem.problem import COLS, ROWS, Edges, Problem
 from jaxperm._problem.status import CONVERGED, ITERATING, PENDING
 from jaxperm._runtime.continuous_batching import iterate_while_busy
 from jaxperm._runtime.loops import update_where
 from jaxperm._runtime.platforms import MAX_SIDE_BY_SIDE, WIDE_ENTRIES
+from jaxperm._runtime.reductions import reduce_together
 from jaxperm._runtime.trees import map_arrays
 
 # A normaliser less one of its terms keeps five of float32's digits while 1 − B is above this.
@@ -58,6 +59,16 @@ class _State(NamedTuple):
     status: Array  # (batch,)
 
 
+def applies_to(problem: Problem) -> bool:
+    """Not to an edge list so large that rounding hides the residual at which a matching is sure to exist."""
+    return problem.pattern is None or stopping.conclusive_residual(problem.shape) > _rounding(problem.edges.pairs)
+
+
+def _rounding(like: Array) -> float:
+    """Of a residual."""
+    return 100 * float(jnp.finfo(like.dtype).eps)
+
+
 def try_plain_sweeps(outputs: Outputs, tile: tuple[Problem, Config]) -> tuple[FixedPoint, Array]:
     """The fixed points of a tile with the batch last, where they are not pending; and the columns' normalisers."""
     problem, config = tile
@@ -79,7 +90,7 @@ def _has_few_copies(graph: Graph) -> Array | bool:
 def _as_graph(problem: Problem) -> tuple[Graph, Array]:
     """Logits become weights after each row's maximum, which is the second result, is subtracted."""
     layout, weights = layout_of(problem), problem.edges
-    row_shift = jnp.zeros_like(weights.pairs[:, 0])
+    row_shift = jnp.zeros_like(weights.pairs, shape=(layout.shape[ROWS], *layout.batch_shape(weights.pairs)))
     if problem.from_logits:
         logits = map_arrays(rounded, problem.edges)
         row_shift = line_max(layout, logits.pairs, logits.unmatched_rows, ROWS)
@@ -98,12 +109,13 @@ def _inf_if_bad(weights: Array, values: Array) -> Array:
 
 def _initialise(graph: Graph, init: AnyArray | None) -> _State:
     weights = graph.weights.pairs
+    (n, m), batch = graph.layout.shape, graph.layout.batch_shape(weights)
+    is_one_large = isinstance(graph.layout, Dense) and not batch and weights.size >= _MEAN_FIELD_ENTRIES
     terms = weights
     if init is not None:
         terms = weights * jnp.exp(jnp.clip(init, -_MAX_LOG_MESSAGE, _MAX_LOG_MESSAGE))
-    elif _has_mostly_spare_rows(graph) or (weights.ndim == 2 and weights.size >= _MEAN_FIELD_ENTRIES):
+    elif _has_mostly_spare_rows(graph) or is_one_large:
         terms = _mean_field_terms(graph)
-    n, m, *batch = weights.shape
     return _State(
         terms=_inf_if_bad(weights, terms),
         row_normaliser=jnp.ones((n, *batch), weights.dtype),
@@ -150,7 +162,7 @@ def _step(constants: tuple[Graph, Config], last: _State) -> _State:
 
     status = stopping.status_after(stopping.SweepState(graph, rows, cols, residual, sweeps), config)
     # A matrix that runs out of sweeps while on course would fare no better in the solver.
-    status = jnp.where((status == CONVERGED) | _is_on_course(residual, sweeps, config), status, PENDING)
+    status = jnp.where((status == CONVERGED) | _is_on_course(graph, residual, sweeps, config), status, PENDING)
     status = jnp.where(is_active, status, last.status)
     goes_on = status == ITERATING
     if graph.fraction is not None and config.damping is None and col_terms.size <= WIDE_ENTRIES:
@@ -185,10 +197,11 @@ def _belief_gaps(graph: Graph, rows: Incoming, cols: Incoming) -> Array:
     return jnp.where(is_small, residuals.belief_gaps(graph, rows, cols), residuals.MAX_RESIDUAL)
 
 
-def _is_on_course(residual: Array, sweeps: Array, config: Config) -> Array:
+def _is_on_course(graph: Graph, residual: Array, sweeps: Array, config: Config) -> Array:
+    """A residual may stand still at its rounding, unless that is too large to prove that a matching exists."""
     rate = _LEAST_GAIN * (1 if config.damping is None else 1 - config.damping)
-    rounding = 100 * float(jnp.finfo(residual.dtype).eps)
-    return residual <= residuals.MAX_RESIDUAL * jnp.exp(-rate * sweeps.astype(residual.dtype)) + rounding
+    floor = min(_rounding(residual), stopping.conclusive_residual(graph.layout.shape))
+    return residual <= residuals.MAX_RESIDUAL * jnp.exp(-rate * sweeps.astype(residual.dtype)) + floor
 
 
 def _is_far(residual: Array, sweeps: Array, config: Config) -> Array:
@@ -223,7 +236,15 @@ def _read_out(graph: Graph, last: _State, row_shift: Array, outputs: Outputs) ->
 def _is_accurate(last: _State, log_complements: Array) -> Array:
     """No belief is near 1, no normaliser is at its limit, and no weight that underflowed could have had a belief."""
     limit = normaliser_limit(log_complements.dtype)
-    row_range = jnp.maximum(last.row_normaliser, 1 / last.row_normaliser)
-    col_range = jnp.maximum(last.col_normaliser, 1 / last.col_normaliser)
-    col_range = jnp.where(log_complements > math.log(_LEAST_COMPLEMENT), col_range, limit)
-    return row_range.max(0) < limit / 3 / col_range.max(0)
+    col_normaliser = jnp.where(log_complements > math.log(_LEAST_COMPLEMENT), last.col_normaliser, limit)
+    return _largest_ratio(last.row_normaliser) < limit / 3 / _largest_ratio(col_normaliser)
+
+
+def _largest_ratio(normalisers: Array) -> Array:
+    """`(batch,)` between any of them and 1, either way round."""
+
+    def merge(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        return lax.min(a[0], b[0]), lax.max(a[1], b[1])
+
+    least, most = reduce_together(merge, (normalisers, normalisers), (jnp.inf, 0), [0])
+    return jnp.maximum(most, 1 / least)

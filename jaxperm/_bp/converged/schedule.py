@@ -31,9 +31,7 @@ def run_fast_path(
 
     The platform is None under `jit`, where it is not known yet.
     """
-    # With counts, the fast path earns its time to compile only where it can linearise a fraction's powers.
-    has_only_counts = problem.counts is not None and problem.fraction is None
-    if problem.pattern is not None or has_only_counts or outputs.rescaled or outputs.mode:
+    if outputs.rescaled or outputs.mode or not fast_path.applies_to(problem):
         return _all_pending(problem, config).only(outputs), None
     try_tile = functools.partial(fast_path.try_plain_sweeps, outputs)
     ndim = len(problem.batch_shape)

@@ -6,6 +6,9 @@ Each function takes a tile in logits, with the batch last. It costs an exponenti
 
 Only a line's leader, a term that is larger than all others, can have a belief above ½. Its complement is the sum of the
 rest. They are added up relative to the runner-up, so that the sum keeps its digits however small it is.
+
+A belief or a share is the exponential of its own logarithm, and not a quotient of earlier exponentials. On the CPU, a
+second use would give each of those a kernel of its own.
 """
 
 import functools
@@ -122,7 +125,6 @@ def _receive(tile: Problem, messages: Array, side: int, floors: Floors) -> tuple
     sums = jnp.exp(log_leader) + rest_sum * jnp.exp(log_runner_up)
     normaliser, unmatched = _find_normaliser(tile, sums, scale, side)
 
-    # The beliefs are not quotients of the exponentials above, because a second use would give each its own kernel.
     log_leader, log_runner_up = log_leader - normaliser, log_runner_up - normaliser
     log_unmatched = scale - jnp.inf if unmatched is None else unmatched
     complement = _leader_complement(rest_sum, log_runner_up, unmatched, floors)
@@ -137,18 +139,21 @@ def _leader_complement(
     """The last four fields of `_Line`. The logarithms are those of beliefs."""
     is_forced = rest_sum == 0
     if log_unmatched is None:
-        scale, runner_up, unmatched = log_runner_up, jnp.ones_like(rest_sum), jnp.zeros_like(rest_sum)
+        scale, total = log_runner_up, rest_sum
     else:
-        scale = lax.stop_gradient(jnp.maximum(log_runner_up, log_unmatched))
-        runner_up, unmatched = jnp.exp(log_runner_up - scale), jnp.exp(log_unmatched - scale)
         is_forced &= log_unmatched == -jnp.inf
-    total = jnp.maximum(rest_sum * runner_up + unmatched, 0.5)
+        scale = lax.stop_gradient(jnp.maximum(log_runner_up, log_unmatched))
+        total = rest_sum * jnp.exp(log_runner_up - scale) + jnp.exp(log_unmatched - scale)
+    log_total = jnp.log(jnp.maximum(total, 0.5))
     floor = lax.stop_gradient(jnp.where(is_forced, floors.forced, floors.least))
-    log_complement = scale + jnp.log(total)
-    is_free = ~is_forced & (log_complement > floor)
-    per_total = jnp.where(is_free, 1 / total, 0)
-    shares = runner_up * per_total, rest_sum * runner_up * per_total, unmatched * per_total
-    return jnp.where(is_free, log_complement, floor), *shares
+    is_free = ~is_forced & (scale + log_total > floor)
+
+    def share(log_belief: Array) -> Array:
+        return jnp.exp(jnp.where(is_free, log_belief, -jnp.inf) - scale - log_total)
+
+    runner_up = share(log_runner_up)
+    unmatched = jnp.zeros_like(rest_sum) if log_unmatched is None else share(log_unmatched)
+    return jnp.where(is_free, scale + log_total, floor), runner_up, rest_sum * runner_up, unmatched
 
 
 def _log_complements(layout: Layout, rest: Array, line: _Line, side: int) -> Array:
@@ -214,5 +219,5 @@ def _find_normaliser(tile: Problem, sums: Array, scale: Array, side: int) -> tup
     is_possible = logits > -jnp.inf
     sums = jnp.where((sums > 0) | is_possible, sums, 1)  # a line without any choice
     normaliser = jnp.log(find_normaliser(sums, jnp.exp(logits - scale), tile.fraction))
-    share = jnp.where(is_possible, logits - scale - normaliser, 0)  # -inf would make the power's derivative NaN
+    share = jnp.where(is_possible, logits, scale) - scale - normaliser  # -inf would make the power's derivative NaN
     return normaliser, jnp.where(is_possible, unmatched_power(tile.fraction) * share, -jnp.inf)

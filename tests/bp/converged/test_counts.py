@@ -256,17 +256,26 @@ def test_counts_have_the_repeated_matrixs_derivatives_but_at_a_zero_between_bloc
 
 @pytest.mark.slow
 @pytest.mark.parametrize("counts", [[2, 2, 2], [3, 3, 3], [1, 2, 1], [10**6, 1, 1]], ids=str)
-def test_the_fast_path_with_counts_agrees_with_the_solver_on_every_family(counts, patch):
+@pytest.mark.parametrize("fraction", [None, 0.8])
+def test_the_fast_path_with_counts_agrees_with_the_solver_on_every_family(counts, fraction, patch):
     """Also with a `tol` that is too loose to prove that a matching exists."""
     logits = reference.every_family(6, 6)[..., :3]
 
     def solve(tol):
-        return jaxperm.solve(logits, from_logits=True, col_counts=counts, fraction=0.8, tol=tol)
+        return jaxperm.solve(logits, from_logits=True, col_counts=counts, fraction=fraction, tol=tol)
 
     fast, loose = solve(1e-4), solve(1.0)
     patch(fast_path, "_has_few_copies", lambda graph: False)
     slow = solve(1e-4)
     kept = reference.ordinary(slow.log_permanent)
     assert_allclose(fast.log_permanent[kept], slow.log_permanent[kept], rtol=1e-6, atol=1e-3)
-    assert_allclose(fast.marginals[kept], slow.marginals[kept], atol=1e-3)
+    if fraction is not None:  # else tied optima are not unique
+        assert_allclose(fast.marginals[kept], slow.marginals[kept], atol=1e-3)
     assert (np.isinf(loose.log_permanent) == np.isinf(slow.log_permanent)).all()
+
+
+@pytest.mark.slow
+def test_a_very_long_matrix_does_not_wait_on_the_fast_path_for_a_residual_below_rounding(rng):
+    logits = np.float32(rng.normal(size=(2_000_000, 2)))
+    solution = jaxperm.solve(logits, from_logits=True, col_counts=[1_200_000, 800_000], max_iter=200)
+    assert solution.converged and solution.iterations < 100
