@@ -14,7 +14,7 @@ from scipy.special import entr, gammaln, logsumexp, softmax
 
 import jaxperm
 from jaxperm import Matching, Sparse
-from jaxperm._bp.converged import fast_path
+from jaxperm._bp.converged import fast_path, stopping
 from tests import reference
 
 pytestmark = pytest.mark.slow
@@ -275,7 +275,8 @@ def test_the_fast_path_with_counts_agrees_with_the_solver_on_every_family(counts
 
 
 @pytest.mark.slow
-def test_a_very_long_matrix_does_not_wait_on_the_fast_path_for_a_residual_below_rounding(rng):
-    logits = np.float32(rng.normal(size=(2_000_000, 2)))
-    solution = jaxperm.solve(logits, from_logits=True, col_counts=[1_200_000, 800_000], max_iter=200)
+def test_the_fast_path_does_not_wait_for_a_residual_below_rounding(patch, rng):
+    """Only such a residual proves that a matrix with millions of rows has a matching."""
+    patch(stopping, "conclusive_residual", lambda shape: 1e-12)
+    solution = jaxperm.solve(rng.normal(size=(500, 4)), from_logits=True, col_counts=125, max_iter=200)
     assert solution.converged and solution.iterations < 100
