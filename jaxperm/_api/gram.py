@@ -91,9 +91,10 @@ def gram(
         _require_equal_sizes(left, right)
     require_plain_numbers(tol, max_iter)
     blank = np.broadcast_to(np.zeros((), scale.dtype), _largest_shape(left, right, normalize))
-    largest = Arguments(blank, None, None, None, None, from_logits=True)
+    unmatched_logit = as_unmatched_logit(unmatched)
+    largest = Arguments(blank, None, None, unmatched_logit, unmatched_logit, from_logits=True)  # like every block
     pair_solver, largest = choose_solver(largest, method, fraction=fraction, tol=tol, max_iter=max_iter)
-    parameters = KernelParameters(scale, as_unmatched_logit(unmatched), largest.fraction)
+    parameters = KernelParameters(scale, unmatched_logit, largest.fraction)
     _require_scalars(parameters)
 
     is_symmetric = ys is None

@@ -182,6 +182,15 @@ def test_unmatched_points_make_a_proper_kernel_of_unequal_sets(rng):
     assert kernel.max() < 1 + 1e-5 and np.linalg.eigvalsh(kernel)[0] > -1e-5
 
 
+@pytest.mark.parametrize("unmatched", [None, 0.5])
+@pytest.mark.parametrize("method", ["exact", "auto", "bethe"])
+def test_gram_is_log_kernel_for_sets_too_large_to_enumerate(method, unmatched, rng):
+    sets = [rng.random((size, 2)) for size in (7, 5, 7, 6)]
+    options = {"sigma": 0.5, "method": method, "unmatched": unmatched}
+    expected = [[log_kernel(x, y, **options) for y in sets] for x in sets]
+    assert_allclose(gram(sets, normalize=False, log=True, **options), expected, atol=1e-3)
+
+
 def test_the_docs_repair_treats_training_and_test_kernels_alike(rng):
     kernel = gram(rng.random((60, 2, 2)), sigma=0.5)
     values, vectors = np.linalg.eigh(kernel)
