@@ -30,7 +30,12 @@ def without_derivatives(tree: Tree) -> Tree:
     """Under `grad` or `jvp` alone the values are known, and this makes them readable. Under `jit` it does nothing."""
     if not (is_traced(tree) and is_eager()):
         return tree
-    return map_arrays(lambda x: lax.stop_gradient(x) if is_traced(x) else x, tree)
+
+    def value_of(x: Array) -> AnyArray:
+        value = lax.stop_gradient(x)  # a plain number, if the derivative was taken at one
+        return value if isinstance(value, Array) else np.asarray(value)
+
+    return map_arrays(lambda x: value_of(x) if is_traced(x) else x, tree)
 
 
 def is_known_false(flags: Array) -> bool:

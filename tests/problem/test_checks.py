@@ -165,3 +165,22 @@ def test_a_derivative_outside_jit_raises_as_the_plain_call_does(message, transfo
     function, value = INVALID[message]
     with pytest.raises(ValueError, match=message):
         transform(function)(jnp.float32(value))
+
+
+OF_A_NUMBER = {
+    "unmatched weight": lambda t: jaxperm.log_permanent(CYCLE, unmatched_rows=t, unmatched_cols=t),
+    "unmatched logit": lambda t: jaxperm.log_permanent(CYCLE, from_logits=True, unmatched_rows=t, unmatched_cols=t),
+    "unmatched cost": lambda t: jaxperm.set_loss(CYCLE, 1.0, unmatched_rows=t, unmatched_cols=t),
+    "fraction": lambda t: jaxperm.log_permanent(CYCLE, fraction=t),
+    "temperature": lambda t: jaxperm.set_loss(CYCLE, t),
+    "a layer's temperature": lambda t: jaxperm.soft_assignment(CYCLE, t)[0, 0],
+    "sigma": lambda t: jaxperm.log_kernel(CYCLE, CYCLE, t),
+    "a kernel's unmatched": lambda t: jaxperm.log_kernel(CYCLE, CYCLE, unmatched=t),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", OF_A_NUMBER)
+def test_a_derivative_outside_jit_can_be_taken_at_a_python_float(name):
+    slope = jax.grad(OF_A_NUMBER[name])
+    assert_allclose(slope(0.5), slope(jnp.float32(0.5)), rtol=1e-4, equal_nan=False)
