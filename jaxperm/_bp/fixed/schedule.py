@@ -66,7 +66,7 @@ class Schedule(NamedTuple):
 
     def _log_warmth_at(self, index: Array) -> Array:
         cooling = jnp.minimum(self.log_warmth, math.log(_MAX_COOLING)) / self.warm_sweeps
-        is_warm = (index < self.warm_sweeps).astype(cooling.dtype)
+        is_warm = (index < self.warm_sweeps).astype(cooling.dtype)  # a `where` here compiles to far more code
         return is_warm * (self.log_warmth - cooling * index)
 
 
