@@ -16,6 +16,7 @@ pytestmark = pytest.mark.kernels
 KEY = jax.random.key(0)
 LOGITS = {"from_logits": True}
 SLACK = {"unmatched_rows": 0.0, "unmatched_cols": 0.0}
+BAND = np.nonzero(np.tri(100, k=2) - np.tri(100, k=-3))
 
 # Each call has the shape of its input, and the most kernels that it may take with its gradient.
 CALLS = {
@@ -26,6 +27,7 @@ CALLS = {
     "set_loss": (lambda x: jaxperm.set_loss(x, 0.1, unmatched_rows=0.0), (32, 50, 10), 355),
     "fixed sweeps": (lambda x: jaxperm.set_loss(x, 0.1, num_sweeps=16), (200, 24, 24), 80),
     "small matching_loss": (lambda x: jaxperm.matching_loss(x, np.arange(8)), (32, 8, 8), 160),
+    "sparse": (lambda x: jaxperm.log_permanent(jaxperm.Sparse(x, *BAND, (100, 100)), **LOGITS, **SLACK), (494,), 375),
     "exact": (lambda x: jaxperm.log_permanent_exact(x, **LOGITS), (8, 12, 12), 110),
     "sampled": (lambda x: jaxperm.log_permanent_sampled(KEY, x, 256, **LOGITS).log_permanent, (64, 64), 480),
     "estimate": (lambda x: jaxperm.estimate(KEY, x, **LOGITS).log_permanent, (64, 64), 900),
