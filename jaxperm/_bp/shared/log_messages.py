@@ -152,7 +152,8 @@ def _leader_complement(
         return jnp.exp(jnp.where(is_free, log_belief, -jnp.inf) - scale - log_total)
 
     runner_up = share(log_runner_up)
-    unmatched = jnp.zeros_like(rest_sum) if log_unmatched is None else share(log_unmatched)
+    # Under `vmap` over an explicit mesh axis, a constant 0 could not be stacked with the other fields.
+    unmatched = 0 * runner_up if log_unmatched is None else share(log_unmatched)
     return jnp.where(is_free, scale + log_total, floor), runner_up, rest_sum * runner_up, unmatched
 
 
