@@ -60,8 +60,12 @@ class _State(NamedTuple):
 
 
 def applies_to(problem: Problem) -> bool:
-    """Not to an edge list so large that rounding hides the residual at which a matching is sure to exist."""
-    return problem.pattern is None or stopping.conclusive_residual(problem.shape) > _rounding(problem.edges.pairs)
+    """To every dense matrix, and to most edge lists."""
+    if problem.pattern is None:
+        return True
+    has_room = problem.shape[COLS] <= problem.pair_shape[0]  # the whole stack keeps its columns' normalisers
+    can_prove_a_matching = stopping.conclusive_residual(problem.shape) > _rounding(problem.edges.pairs)
+    return has_room and can_prove_a_matching
 
 
 def _rounding(like: Array) -> float:
